@@ -1,0 +1,159 @@
+package collapse
+
+import (
+	"cmp"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// keyRoom is enough for most keys to be built on the stack.
+const keyRoom = 256
+
+// DefaultKey returns a key made of the request's scheme, authority, Host
+// override, path and query, and of its credentials: Authorization,
+// Proxy-Authorization, Cookie, the URL's user info and, on a server, the
+// client's certificate. Text can be appended to it without ambiguity.
+//
+// The format may change. The key holds the credentials in clear: do not log it.
+func DefaultKey(req *http.Request) string {
+	return string(appendDefaultKey(make([]byte, 0, keyRoom), req, canonical(req.Header)))
+}
+
+func appendDefaultKey(b []byte, req *http.Request, h http.Header) []byte {
+	if u := req.URL; u != nil {
+		scheme := u.Scheme
+		if scheme == "" && req.TLS != nil {
+			scheme = "https"
+		}
+		b = appendText(b, scheme)
+		b = appendText(b, strings.ToLower(u.Host))
+		b = appendText(b, strings.ToLower(cmp.Or(req.Host, u.Host)))
+		b = appendText(b, u.Opaque)
+		b = appendText(b, cmp.Or(u.EscapedPath(), "/"))
+		if u.ForceQuery || u.RawQuery != "" {
+			b = appendText(append(b, '?'), u.RawQuery)
+		}
+	}
+	b = appendIdentity(b, req, h)
+	b = appendValues(b, h["Proxy-Authorization"])
+	return appendValues(b, h["Cookie"])
+}
+
+// appendIdentity appends the credentials that authenticate req to the origin.
+func appendIdentity(b []byte, req *http.Request, h http.Header) []byte {
+	var user, cert string
+	if req.URL != nil {
+		user = req.URL.User.String()
+	}
+	if req.TLS != nil && len(req.TLS.PeerCertificates) > 0 {
+		cert = string(req.TLS.PeerCertificates[0].Raw)
+	}
+	return appendValues(appendText(appendText(b, user), cert), h["Authorization"])
+}
+
+// authenticated reports whether req has any of what appendIdentity appends.
+func authenticated(req *http.Request, h http.Header) bool {
+	return len(h["Authorization"]) > 0 || req.URL.User != nil ||
+		req.TLS != nil && len(req.TLS.PeerCertificates) > 0
+}
+
+// appendText prefixes s with its length, so that no text can pass for a boundary.
+func appendText(b []byte, s string) []byte {
+	b = strconv.AppendInt(b, int64(len(s)), 10)
+	return append(append(b, ':'), s...)
+}
+
+func appendValues(b []byte, values []string) []byte {
+	for _, v := range values {
+		b = appendText(b, v)
+	}
+	return append(b, ';')
+}
+
+// appendFields appends the fields of h that keep accepts, in order of name.
+func appendFields(b []byte, h http.Header, keep func(name string) bool) []byte {
+	names := make([]string, 0, 16)
+	for name := range h {
+		if keep(name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	for _, name := range names {
+		b = appendValues(appendText(b, name), h[name])
+	}
+	return append(b, '.')
+}
+
+// selectsBytes reports whether a request field changes which bytes come back,
+// Vary or no Vary. Accept-Encoding does, because http.Transport decompresses
+// only for a request that lacks it.
+func selectsBytes(name string) bool {
+	return name == "Range" || name == "Accept-Encoding" || isConditional(name)
+}
+
+func isConditional(name string) bool { return strings.HasPrefix(name, "If-") }
+
+// A key lists a flight. A GET never finds a HEAD's flight.
+type key struct {
+	name string
+	head bool
+}
+
+// keyFor returns req's key, or false if the caller's function gives it none.
+func (o *Options) keyFor(req *http.Request, h http.Header) (key, bool) {
+	b := make([]byte, 0, keyRoom)
+	if o.Key == nil {
+		b = appendDefaultKey(b, req, h)
+	} else if name := o.Key(req); name != "" {
+		b = appendText(b, name)
+	} else {
+		return key{}, false
+	}
+	return key{string(appendFields(b, h, selectsBytes)), req.Method == http.MethodHead}, true
+}
+
+// A split says in what respects a follower must resemble the leader, and so
+// how to sort into variants those who do not.
+type split struct {
+	vary     []string // these fields
+	identity bool     // the credentials for the origin
+	all      bool     // every field that is not harmless
+}
+
+func (s split) none() bool { return len(s.vary) == 0 && !s.identity && !s.all }
+
+// variant returns text that is equal for requests that s does not tell apart.
+func (s split) variant(req *http.Request, h http.Header, harmless fieldSet) string {
+	b := make([]byte, 0, keyRoom)
+	if s.identity || s.all {
+		b = appendIdentity(b, req, h)
+	}
+	return string(appendFields(b, h, func(name string) bool {
+		return s.all && !harmless[name] || slices.Contains(s.vary, name)
+	}))
+}
+
+// A fieldSet holds canonical field names.
+type fieldSet map[string]bool
+
+// harmless returns the request fields presumed not to affect a response.
+func (o *Options) harmless() fieldSet {
+	names := []string{
+		"User-Agent", "Connection", "Keep-Alive", "Proxy-Connection", "Te", "Priority",
+		"Forwarded", "Via", "X-Forwarded-For", "X-Real-Ip",
+		"Traceparent", "Tracestate", "B3", "X-B3-Traceid", "X-B3-Spanid", "X-B3-Parentspanid",
+		"X-B3-Sampled", "X-B3-Flags", "Uber-Trace-Id", "X-Amzn-Trace-Id", "X-Cloud-Trace-Context",
+		"Request-Id", "X-Request-Id", "X-Correlation-Id",
+	}
+	if o.IgnoreNoCache {
+		names = append(names, "Cache-Control", "Pragma")
+	}
+	set := fieldSet{}
+	for _, name := range append(names, o.HarmlessHeaders...) {
+		set[http.CanonicalHeaderKey(name)] = true
+	}
+	return set
+}

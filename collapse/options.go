@@ -1,0 +1,128 @@
+package collapse
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"net/http"
+	"time"
+)
+
+// ErrTimeout is the error of a follower that waited too long for headers. It
+// occurs only with [Options.FailOnTimeout].
+var ErrTimeout = errors.New("collapse: timed out waiting for another request's response")
+
+// Options tunes a [Transport] or a [Handler]. The zero value gives the
+// defaults. Options are read once, at first use, and their functions must be
+// safe for concurrent use.
+type Options struct {
+	// Key names the object that a GET or HEAD request asks for. Requests with
+	// different keys never share a response, and one whose key is empty goes
+	// alone. Range, If-* and Accept-Encoding must match whatever Key says.
+	// Key must not change the request. If nil, DefaultKey is used.
+	//
+	// A key that leaves out cookies lets users share any response that is
+	// explicitly fresh and does not say private or Vary: Cookie.
+	Key func(*http.Request) string
+
+	// Shareable reports whether a response may go to anyone but the leader.
+	// The tests that compare each follower with the leader, listed in the
+	// package overview, apply as well. Shareable must not change the response
+	// or read its body. If nil, DefaultShareable is used.
+	Shareable func(*http.Response) bool
+
+	// HarmlessHeaders names request fields that do not affect a response
+	// unless its Vary says so. They add to User-Agent and the usual
+	// forwarding, trace and request ID fields.
+	HarmlessHeaders []string
+
+	// IgnoreNoCache collapses requests that say no-cache or max-age=0, as a
+	// browser's reload does. One that says no-store still goes alone.
+	IgnoreNoCache bool
+
+	// Delay times Retries is how long a follower waits for headers. One
+	// follower then starts a backup fetch, and all take the first answer.
+	// Zero means 500ms and 5. If either is negative, the wait has no limit.
+	//
+	// The pair is kept for ATS's sake, whose plugin sleeps for Delay up to
+	// Retries times. Here nothing sleeps, and only the product matters.
+	Delay   time.Duration
+	Retries int
+
+	// FailOnTimeout fails a follower whose wait is over with ErrTimeout
+	// instead of starting a backup fetch. ATS's plugin fails them too.
+	FailOnTimeout bool
+
+	// MaxFlightAge is how long after its start a flight can be joined. It does
+	// not cut off those who have joined. Zero means 30s.
+	MaxFlightAge time.Duration
+
+	// RememberFor is how long after a follower is refused that requests with
+	// its key skip the wait, and go alone or straight to their own variant.
+	// Zero means 3s, and a negative value means not at all.
+	RememberFor time.Duration
+
+	// MaxLoneMemory is how many bytes of a body are kept for latecomers while
+	// it has one reader. Past that, nobody can join and the reader reads
+	// straight from the source. Zero means 1 MiB; negative means none.
+	MaxLoneMemory int64
+
+	// MaxFlightMemory and MaxMemory cap the bytes of body held in memory by
+	// one flight and by all. A flight that meets either cap can no longer be
+	// joined, and moves what its slow readers have yet to read to a temporary
+	// file. Memory comes in blocks of 128 KiB, and a flight with several
+	// readers may have one block in spite of the caps. Zero means 16 MiB and
+	// 256 MiB.
+	MaxFlightMemory int64
+	MaxMemory       int64
+
+	// MaxDisk caps the total size of temporary files. A flight that can use
+	// neither memory nor disk goes at the pace of its slowest reader. Zero
+	// means 4 GiB, and a negative value means no files.
+	MaxDisk int64
+
+	// TempDir is the directory for temporary files. If empty, os.TempDir is used.
+	TempDir string
+}
+
+// withDefaults returns o with its zero fields filled in.
+func (o Options) withDefaults() Options {
+	if o.Shareable == nil {
+		o.Shareable = DefaultShareable
+	}
+	o.Delay = cmp.Or(o.Delay, 500*time.Millisecond)
+	o.Retries = cmp.Or(o.Retries, 5)
+	o.MaxFlightAge = cmp.Or(o.MaxFlightAge, 30*time.Second)
+	o.RememberFor = cmp.Or(o.RememberFor, 3*time.Second)
+	o.MaxLoneMemory = cmp.Or(o.MaxLoneMemory, 1<<20)
+	o.MaxFlightMemory = cmp.Or(o.MaxFlightMemory, 16<<20)
+	o.MaxMemory = cmp.Or(o.MaxMemory, 256<<20)
+	o.MaxDisk = cmp.Or(o.MaxDisk, 4<<30)
+	return o
+}
+
+// patience returns how long a follower waits for headers, or 0 for no limit.
+// The defaults must have been filled in.
+func (o *Options) patience() time.Duration {
+	if o.Delay < 0 || o.Retries < 0 || o.Delay > math.MaxInt64/time.Duration(o.Retries) {
+		return 0
+	}
+	return o.Delay * time.Duration(o.Retries)
+}
+
+// Stats is a snapshot of the work of a [Transport] or a [Handler].
+type Stats struct {
+	// Counts since first use.
+	Requests int64 // requests received
+	Flights  int64 // fetches that others could join, backups included
+	Alone    int64 // requests passed on outside any flight
+	Shared   int64 // requests given the response or error of another's fetch
+	Refused  int64 // times a follower could not have a flight's response
+	Backups  int64 // fetches started because a flight was slow to answer
+	Timeouts int64 // requests failed with ErrTimeout
+
+	// Present levels.
+	Waiting int64 // leaders and followers waiting for headers
+	Memory  int64 // bytes of memory holding bodies
+	Disk    int64 // bytes of temporary files
+}

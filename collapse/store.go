@@ -1,0 +1,107 @@
+package collapse
+
+import (
+	"errors"
+	"os"
+	"sync"
+	"sync/atomic"
+)
+
+// blockSize is the unit in which bodies are held, in memory and on disk.
+// Reading the source in pieces this large pays for the extra copy.
+const blockSize = 128 << 10
+
+type block [blockSize]byte
+
+var errDiskFull = errors.New("collapse: temporary files are at their cap")
+
+// A store rations memory and disk among a group's flights.
+type store struct {
+	opt          *Options
+	memory, disk budget
+	blocks       sync.Pool
+}
+
+// A budget counts bytes in use.
+type budget struct{ atomic.Int64 }
+
+// take adds a block to the count unless that would pass limit.
+func (b *budget) take(limit int64) bool {
+	for {
+		used := b.Load()
+		if used+blockSize > limit {
+			return false
+		}
+		if b.CompareAndSwap(used, used+blockSize) {
+			return true
+		}
+	}
+}
+
+// alloc returns a block for a flight that holds so many bytes, or nil if it
+// may not have one. Several readers cannot go on with none, whatever the caps.
+func (s *store) alloc(held int64, readers int) *block {
+	if held == 0 && readers > 1 {
+		s.memory.Add(blockSize)
+	} else if held+blockSize > s.opt.MaxFlightMemory || !s.memory.take(s.opt.MaxMemory) {
+		return nil
+	}
+	if b, ok := s.blocks.Get().(*block); ok {
+		return b
+	}
+	return new(block)
+}
+
+func (s *store) free(b *block) {
+	s.memory.Add(-blockSize)
+	s.blocks.Put(b)
+}
+
+// A spillFile holds the blocks that a flight's slow readers have yet to read.
+// Its slots are reused, so it grows with their lag and not with the body.
+// Its owner guards all but the file itself.
+type spillFile struct {
+	*os.File
+	store    *store
+	unlinked bool
+	size     int64
+	vacant   []int64 // offsets of free slots
+}
+
+// newSpillFile creates a file that only this user can read. Where the system
+// allows, it is unlinked at once, so that not even a crash leaves it behind.
+func (s *store) newSpillFile() (*spillFile, error) {
+	if s.disk.Load()+blockSize > s.opt.MaxDisk {
+		return nil, errDiskFull
+	}
+	f, err := os.CreateTemp(s.opt.TempDir, "collapse-")
+	if err != nil {
+		return nil, err
+	}
+	return &spillFile{File: f, store: s, unlinked: os.Remove(f.Name()) == nil}, nil
+}
+
+// reserve returns the offset of a free slot, if there can be one.
+func (f *spillFile) reserve() (offset int64, ok bool) {
+	if n := len(f.vacant); n > 0 {
+		offset, f.vacant = f.vacant[n-1], f.vacant[:n-1]
+		return offset, true
+	}
+	if !f.store.disk.take(f.store.opt.MaxDisk) {
+		return 0, false
+	}
+	f.size += blockSize
+	return f.size - blockSize, true
+}
+
+func (f *spillFile) vacate(offset int64) { f.vacant = append(f.vacant, offset) }
+
+func (f *spillFile) empty() bool { return int64(len(f.vacant))*blockSize == f.size }
+
+func (f *spillFile) discard() {
+	f.Close()
+	if !f.unlinked {
+		os.Remove(f.Name())
+	}
+	f.store.disk.Add(-f.size)
+}
