@@ -1,0 +1,178 @@
+package hoststatus
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net/http"
+	"sync"
+	"time"
+)
+
+// A Check is the health check of one host.
+type Check struct {
+	// Host is the host or host:port whose status the check decides.
+	Host string
+
+	// URL is what to probe. For http and https, a GET must return 2xx;
+	// redirects are not followed. For tcp://host:port, a connection must open.
+	URL string
+
+	// Probe, if set, is used instead of URL. It returns nil for a healthy
+	// host, and must return when ctx ends.
+	Probe func(ctx context.Context) error
+}
+
+// A Checker runs active health checks. It sets and clears the reason [Active]
+// and no other, so it never brings back a host that an operator took down.
+// Hosts start as the table has them. Do not change its fields while it runs.
+type Checker struct {
+	// Table receives the results. It must not be nil.
+	Table *Table
+
+	// Checks is called before each round, so the checks can follow a reload.
+	// Of several for one host only the first runs. When a host's check goes
+	// away, so does its Active reason. It must not be nil.
+	Checks func() []Check
+
+	Interval time.Duration // between rounds; zero means 10 seconds
+	Timeout  time.Duration // for one probe; zero means 5 seconds, or Interval if less
+	Jitter   time.Duration // most that a probe is randomly delayed; zero means Interval/10, negative none
+	Rise     int           // successes in a row that bring a host up; zero means 2
+	Fall     int           // failures in a row that take it down; zero means 3
+
+	// Base sends HTTP probes. Nil means a new connection for each, with no proxy.
+	Base http.RoundTripper
+}
+
+// A watch is the state of one host's check. Only Run's goroutine touches it.
+type watch struct {
+	busy    bool // a probe is under way
+	healthy bool // the last result
+	streak  int  // how many like it in a row
+}
+
+type result struct {
+	host  string
+	watch *watch
+	err   error
+}
+
+// Run probes every host at once and then at each interval. A host whose last
+// probe is unfinished misses the round. When ctx ends, Run waits for its
+// goroutines and returns ctx's error.
+func (c *Checker) Run(ctx context.Context) error {
+	if c.Table == nil || c.Checks == nil {
+		return errors.New("hoststatus: a Checker needs Table and Checks")
+	}
+	run := checkRun{Checker: c.withDefaults(), results: make(chan result)}
+	defer run.probes.Wait()
+	tick := time.NewTicker(run.Interval)
+	defer tick.Stop()
+	run.startRound(ctx)
+	for {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-tick.C:
+			run.startRound(ctx)
+		case r := <-run.results:
+			if ctx.Err() == nil { // stopping must not look like a failed probe
+				run.record(r)
+			}
+		}
+	}
+}
+
+func (c *Checker) withDefaults() Checker {
+	d := *c
+	d.Interval = positiveOr(d.Interval, 10*time.Second)
+	d.Timeout = positiveOr(d.Timeout, min(5*time.Second, d.Interval))
+	d.Rise, d.Fall = positiveOr(d.Rise, 2), positiveOr(d.Fall, 3)
+	if d.Jitter == 0 {
+		d.Jitter = d.Interval / 10
+	}
+	if d.Base == nil {
+		d.Base = &http.Transport{DisableKeepAlives: true, TLSHandshakeTimeout: d.Timeout}
+	}
+	return d
+}
+
+func positiveOr[T int | time.Duration](value, fallback T) T {
+	if value > 0 {
+		return value
+	}
+	return fallback
+}
+
+type checkRun struct {
+	Checker
+	watches map[string]*watch
+	results chan result
+	probes  sync.WaitGroup
+}
+
+func (c *checkRun) startRound(ctx context.Context) {
+	watches := map[string]*watch{}
+	for _, check := range c.Checks() {
+		host, _ := statusKey(check.Host)
+		if watches[host] != nil {
+			continue
+		}
+		w := c.watches[host]
+		if w == nil {
+			w = new(watch)
+		}
+		watches[host] = w
+		if w.busy {
+			continue
+		}
+		w.busy = true
+		c.probes.Go(func() {
+			select {
+			case c.results <- result{host, w, c.probe(ctx, check)}:
+			case <-ctx.Done():
+			}
+		})
+	}
+	for host := range c.watches {
+		if watches[host] == nil {
+			c.Table.SetUp(host, Active)
+		}
+	}
+	c.watches = watches
+}
+
+func (c *checkRun) probe(ctx context.Context, check Check) error {
+	if c.Jitter > 0 {
+		select {
+		case <-time.After(rand.N(c.Jitter)):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	ctx, cancel := context.WithTimeout(ctx, c.Timeout)
+	defer cancel()
+	if check.Probe != nil {
+		return check.Probe(ctx)
+	}
+	return probeURL(ctx, c.Base, check.URL)
+}
+
+func (c *checkRun) record(r result) {
+	w := r.watch
+	if c.watches[r.host] != w {
+		return // the check went away while it ran
+	}
+	if healthy := r.err == nil; healthy != w.healthy {
+		w.healthy, w.streak = healthy, 0
+	}
+	w.busy, w.streak = false, w.streak+1
+
+	// The table is asked, not remembered: others may set Active too.
+	v := View{table: c.Table, status: c.Table.status.Load()}
+	down := v.status != nil && v.reasons(v.status.hosts[r.host])&Active != 0
+	if w.healthy && down && w.streak >= c.Rise || !w.healthy && !down && w.streak >= c.Fall {
+		c.Table.update(!down, r.err, Status{Host: r.host, Reason: Active})
+	}
+}

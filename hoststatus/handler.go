@@ -1,0 +1,114 @@
+package hoststatus
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/cachetier/cachetier/internal/hostname"
+)
+
+// A Handler shows a table as JSON, and can change host status as
+// "traffic_ctl host" does. It answers on any path.
+//
+// GET returns {"hosts": [Status...], "markdowns": [Markdown...]}.
+//
+// POST takes these form or query values, and then answers as GET does:
+//
+//	host    a host or host:port; may be repeated
+//	status  "down" or "up"
+//	reason  "manual" (the default), "active", "local" or "self_detect"
+//	time    seconds until a down expires; 0 (the default) is never
+//
+// The answer names internal hosts, so serve it on a private address.
+type Handler struct {
+	// Table is the table to show. It must not be nil.
+	Table *Table
+
+	// Authorize reports whether a POST may change the table. If it is nil the
+	// handler is read-only. A browser's cross-origin POST is always refused.
+	Authorize func(*http.Request) bool
+}
+
+// ServeHTTP implements [http.Handler].
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if h.Table == nil {
+		http.Error(w, "no table", http.StatusInternalServerError)
+		return
+	}
+	switch r.Method {
+	case http.MethodGet, http.MethodHead:
+	case http.MethodPost:
+		if h.Authorize == nil || new(http.CrossOriginProtection).Check(r) != nil || !h.Authorize(r) {
+			http.Error(w, "not authorized to change host status", http.StatusForbidden)
+			return
+		}
+		if err := h.change(w, r); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+	default:
+		w.Header().Set("Allow", "GET, HEAD, POST")
+		http.Error(w, "method not allowed", http.StatusMethodNotAllowed)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	enc := json.NewEncoder(w)
+	enc.SetIndent("", "  ")
+	// A failure here means that the client has gone.
+	_ = enc.Encode(struct {
+		Hosts     []Status   `json:"hosts"`
+		Markdowns []Markdown `json:"markdowns"`
+	}{h.Table.Statuses(), h.Table.Markdowns()})
+}
+
+func (h *Handler) change(w http.ResponseWriter, r *http.Request) error {
+	r.Body = http.MaxBytesReader(w, r.Body, 1<<20)
+	if err := r.ParseForm(); err != nil {
+		return err
+	}
+	status := r.Form.Get("status")
+	if status != "up" && status != "down" {
+		return errors.New(`status must be "up" or "down"`)
+	}
+	edits, err := parseEdits(r.Form, h.Table.Now())
+	if err != nil {
+		return err
+	}
+	h.Table.update(status == "down", nil, edits...)
+	return nil
+}
+
+func parseEdits(form url.Values, now time.Time) ([]Status, error) {
+	edit := Status{Reason: Manual}
+	if reason := form.Get("reason"); reason != "" {
+		if err := edit.Reason.UnmarshalText([]byte(reason)); err != nil {
+			return nil, err
+		}
+	}
+	if text := form.Get("time"); text != "" {
+		seconds, err := strconv.ParseUint(text, 10, 32)
+		if err != nil {
+			return nil, errors.New("time must be a number of seconds")
+		}
+		if seconds > 0 {
+			edit.Until = now.Add(time.Duration(seconds) * time.Second)
+		}
+	}
+	var edits []Status
+	for _, edit.Host = range form["host"] {
+		if _, _, err := hostname.Split(edit.Host); err != nil {
+			return nil, fmt.Errorf("host: %w", err)
+		}
+		edits = append(edits, edit)
+	}
+	if edits == nil {
+		return nil, errors.New("no host given")
+	}
+	return edits, nil
+}

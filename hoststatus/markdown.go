@@ -1,0 +1,185 @@
+package hoststatus
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// probeTimeout is how long a probe that never reports keeps others waiting.
+const probeTimeout = 30 * time.Second
+
+// A Markdown is the failure record of one parent in one scope.
+type Markdown struct {
+	Scope     string    `json:"scope"` // the rule or strategy
+	Addr      string    `json:"addr"`  // the parent, as host:port
+	Failures  int       `json:"failures"`
+	Down      bool      `json:"down"`                // false while below the threshold
+	NextProbe time.Time `json:"next_probe,omitzero"` // when a request may try it, if Down
+}
+
+type records map[string]*record // by address
+
+// A record covers one window of failures, and the markdown that it leads to.
+type record struct {
+	table       *Table
+	scope, addr string
+	opened      time.Time
+	retryTime   time.Duration
+
+	// probeAfter is how long after opened the next probe is due. Claiming a
+	// probe pushes it forward, which is what keeps probes one at a time.
+	probeAfter atomic.Int64
+
+	// Guarded by table.mu.
+	failures int
+	down     bool
+}
+
+func (r *record) lapsed(now time.Time) bool {
+	return !r.down && now.Sub(r.opened) >= r.retryTime
+}
+
+// Fail counts a failure of the parent at addr, and reports whether that marked
+// it down. Scope and addr are compared exactly.
+//
+// The first failure opens a window of retryTime. Reaching threshold inside it
+// marks the parent down until the window ends and a [Probe] succeeds.
+//
+// ATS oddity: a success between two failures does not reset the count.
+func (t *Table) Fail(scope, addr string, threshold int, retryTime time.Duration) (markedDown bool) {
+	now := t.Now()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.records[scope][addr]
+	if r == nil || r.lapsed(now) {
+		r = &record{table: t, scope: scope, addr: addr, opened: now, retryTime: retryTime}
+		r.probeAfter.Store(int64(retryTime))
+		t.add(r)
+	}
+	r.failures++
+	if r.down || r.failures < threshold {
+		return false
+	}
+	r.down = true
+	t.publishScope(scope)
+	return true
+}
+
+func (t *Table) add(r *record) {
+	if t.records == nil {
+		t.records = map[string]records{}
+	}
+	if t.records[r.scope] == nil {
+		t.records[r.scope] = records{}
+	}
+	t.records[r.scope][r.addr] = r
+}
+
+// Retain drops the failure records of a scope for which keep returns false,
+// which ends their markdowns and frees the memory. Keep must not use the table.
+func (t *Table) Retain(scope string, keep func(addr string) bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for addr, r := range t.records[scope] {
+		if !keep(addr) {
+			t.remove(r)
+		}
+	}
+}
+
+func (t *Table) remove(r *record) {
+	delete(t.records[r.scope], r.addr)
+	if len(t.records[r.scope]) == 0 {
+		delete(t.records, r.scope)
+	}
+	if r.down {
+		t.publishScope(r.scope)
+	}
+}
+
+// publishScope gives readers a new snapshot of the scope's markdowns.
+func (t *Table) publishScope(scope string) {
+	down := maps.Clone(t.records[scope])
+	maps.DeleteFunc(down, func(_ string, r *record) bool { return !r.down })
+	if len(down) == 0 {
+		if _, had := t.down.LoadAndDelete(scope); had {
+			t.downScopes.Add(-1)
+		}
+	} else if _, had := t.down.Swap(scope, down); !had {
+		t.downScopes.Add(1)
+	}
+}
+
+// Markdowns lists the parents that are marked down or have failures in an open
+// window, by scope and address.
+func (t *Table) Markdowns() []Markdown {
+	now := t.Now()
+	list := []Markdown{}
+	t.mu.Lock()
+	for _, scope := range t.records {
+		for _, r := range scope {
+			m := Markdown{Scope: r.scope, Addr: r.addr, Failures: r.failures, Down: r.down}
+			if r.down {
+				m.NextProbe = r.opened.Add(time.Duration(r.probeAfter.Load()))
+			}
+			if !r.lapsed(now) {
+				list = append(list, m)
+			}
+		}
+	}
+	t.mu.Unlock()
+	slices.SortFunc(list, func(a, b Markdown) int {
+		return cmp.Or(cmp.Compare(a.Scope, b.Scope), cmp.Compare(a.Addr, b.Addr))
+	})
+	return list
+}
+
+// A Probe is one request's right to try a parent that is marked down. Call one
+// of its methods, once. If none is called within 30 seconds, another request
+// may probe. The zero Probe stands for no probe, and its methods do nothing.
+type Probe struct {
+	record  *record
+	claimed time.Duration // since record.opened
+}
+
+// Succeed ends the markdown, and reports whether it was still in force.
+func (p Probe) Succeed() (restored bool) {
+	r := p.record
+	if r == nil {
+		return false
+	}
+	r.table.mu.Lock()
+	defer r.table.mu.Unlock()
+	if r.table.records[r.scope][r.addr] != r {
+		return false
+	}
+	r.table.remove(r)
+	return true
+}
+
+// Fail starts the wait again.
+func (p Probe) Fail() {
+	r := p.record
+	if r == nil {
+		return
+	}
+	r.probeAfter.Store(int64(later(r.table.Now().Sub(r.opened), r.retryTime)))
+	r.table.mu.Lock()
+	defer r.table.mu.Unlock()
+	r.failures++
+}
+
+// Cancel hands the probe back untried, so that the next request may take it.
+func (p Probe) Cancel() {
+	if p.record != nil {
+		p.record.probeAfter.CompareAndSwap(int64(later(p.claimed, probeTimeout)), int64(p.claimed))
+	}
+}
+
+// later adds d to t without overflowing.
+func later(t, d time.Duration) time.Duration {
+	return t + min(d, 1<<63-1-max(t, 0))
+}

@@ -1,0 +1,247 @@
+package nexthop
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/limit"
+)
+
+// NewPool builds the pool that cfg describes. It keeps no reference to cfg's
+// slices. The error is a [*diag.Error].
+func NewPool(cfg Config, opts Options) (*Pool, error) {
+	pools, err := NewPools([]Config{cfg}, opts)
+	if err != nil {
+		return nil, err
+	}
+	return pools[0], nil
+}
+
+// NewPools builds many pools, which share a health table, and share a ring
+// wherever they have the same members.
+//
+// The error is a [*diag.Error] that lists every bad Config. Their pools are
+// nil, and the others can be used. If the rings would need more than 100
+// million points in all, nothing is built and the slice is nil.
+func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
+	b := newBuilder(opts)
+	pools := make([]*Pool, len(cfgs))
+	var problems []diag.Problem
+	for i := range cfgs {
+		cfg := &cfgs[i]
+		pl, err := b.plan(cfg)
+		if err != nil {
+			problems = append(problems, diag.Problem{Position: cfg.Source, Kind: diag.Invalid, Message: err.Error()})
+			if errors.Is(err, errTooManyPoints) {
+				return nil, &diag.Error{Errors: problems}
+			}
+			continue
+		}
+		pools[i] = &Pool{plan: pl, name: cfg.Name, source: cfg.Source}
+		if cfg.Name == "" {
+			pools[i].name = pl.defaultName()
+		}
+	}
+	b.rings.build()
+	for _, d := range b.drafts {
+		d.finish()
+	}
+	if problems != nil {
+		return pools, &diag.Error{Errors: problems}
+	}
+	return pools, nil
+}
+
+// A builder finds what the pools of one call can share.
+type builder struct {
+	opts      *Options
+	ownHealth bool
+	rings     ringSet
+	lists     map[listKey]int // numbers the groups that have been checked
+	layouts   map[layoutKey]*layout
+	plans     map[planKey]*plan
+	drafts    []*draft
+}
+
+// A listKey identifies a group by its storage. The loaders reuse one slice for
+// a repeated list, so a repeat costs nothing however long it is.
+type listKey struct {
+	first *Parent
+	size  int
+}
+
+type layoutKey struct {
+	lists   string
+	ring    ringParams // zero unless the policy needs a ring
+	self    string
+	peering bool
+	ranked  bool
+}
+
+type planKey struct {
+	traits
+	layout *layout
+	retry  string
+}
+
+func newBuilder(opts Options) *builder {
+	b := &builder{
+		opts:      opts.withDefaults(),
+		ownHealth: opts.Health == nil,
+		lists:     map[listKey]int{},
+		layouts:   map[layoutKey]*layout{},
+		plans:     map[planKey]*plan{},
+	}
+	if b.ownHealth {
+		b.opts.Health = new(hoststatus.Table)
+	}
+	return b
+}
+
+func (o Options) withDefaults() *Options {
+	o.FailThreshold = cmp.Or(max(o.FailThreshold, 0), 10)
+	o.RetryTime = cmp.Or(max(o.RetryTime, 0), 5*time.Minute)
+	o.MaxSentFailures = cmp.Or(max(o.MaxSentFailures, 0), 3)
+	return &o
+}
+
+func (b *builder) plan(cfg *Config) (*plan, error) {
+	if err := cfg.check(); err != nil {
+		return nil, err
+	}
+	l, err := b.layout(cfg)
+	if err != nil {
+		return nil, err
+	}
+	key := planKey{cfg.traits(), l, fmt.Sprint(cfg.Retry)}
+	if pl := b.plans[key]; pl != nil && cfg.Ranker == nil {
+		return pl, nil
+	}
+	pl := &plan{
+		traits: key.traits, layout: l, ranker: cfg.Ranker,
+		health: b.opts.Health, opts: b.opts, ownHealth: b.ownHealth,
+		retry: Retry{
+			SimpleCodes:   slices.Clone(cfg.Retry.SimpleCodes),
+			MarkdownCodes: slices.Clone(cfg.Retry.MarkdownCodes),
+			MaxSimple:     cmp.Or(cfg.Retry.MaxSimple, 1),
+			MaxMarkdown:   cmp.Or(cfg.Retry.MaxMarkdown, 1),
+		},
+	}
+	if cfg.Ranker == nil {
+		b.plans[key] = pl
+	}
+	return pl, nil
+}
+
+func (b *builder) layout(cfg *Config) (*layout, error) {
+	var lists []int
+	for _, parents := range cfg.Groups {
+		id, err := b.listID(parents)
+		if err != nil {
+			return nil, err
+		}
+		lists = append(lists, id)
+	}
+	key := layoutKey{lists: fmt.Sprint(lists), self: cfg.Self, peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil}
+	if cfg.traits().policy == ConsistentHash {
+		key.ring = ringParams{cfg.Hash.function(), cmp.Or(cfg.Hash.Replicas, 1024)}
+	}
+	if l := b.layouts[key]; l != nil {
+		return l, nil
+	}
+	d, err := newDraft(cfg.Groups, key, b.opts.Self, &b.rings)
+	if err != nil {
+		return nil, err
+	}
+	b.layouts[key] = d.layout
+	b.drafts = append(b.drafts, d)
+	return d.layout, nil
+}
+
+func (b *builder) listID(parents []Parent) (int, error) {
+	if len(parents) == 0 || len(parents) > limit.GroupSize {
+		return 0, fmt.Errorf("a group has %d parents; it needs from 1 to %d", len(parents), limit.GroupSize)
+	}
+	key := listKey{&parents[0], len(parents)}
+	if id, ok := b.lists[key]; ok {
+		return id, nil
+	}
+	for i := range parents {
+		if err := parents[i].check(); err != nil {
+			return 0, fmt.Errorf("parent %d of a group: %w", i+1, err)
+		}
+	}
+	id := len(b.lists)
+	b.lists[key] = id
+	return id, nil
+}
+
+func (p *Parent) check() error {
+	switch {
+	case !hostname.Valid(p.Host):
+		return errors.New("the host is not a name or an IP address")
+	case p.Port == 0:
+		return errors.New("no port")
+	case !(p.Weight <= limit.Weight): // NaN too
+		return fmt.Errorf("the weight must be at most %d", limit.Weight)
+	case p.Scheme != "" && p.Scheme != "http" && p.Scheme != "https":
+		return errors.New("the scheme must be http or https")
+	}
+	return nil
+}
+
+func (c *Config) check() error {
+	parents := 0
+	for _, g := range c.Groups {
+		parents += len(g)
+	}
+	peering := c.RingMode == PeeringRing
+	switch {
+	case c.Policy > JumpHash, c.RingMode > SecondaryIfDown, c.Hash.Key > KeyURL, c.Hash.URL > SelectionURL:
+		return errors.New("unknown policy, ring mode, hash key or hash URL")
+	case len(c.Groups) > limit.Groups:
+		return fmt.Errorf("%d groups; the limit is %d", len(c.Groups), limit.Groups)
+	case parents > limit.PoolSize:
+		return fmt.Errorf("%d parents over all groups; the limit is %d", parents, limit.PoolSize)
+	case c.Hash.Replicas < 0 || c.Hash.Replicas > limit.Replicas:
+		return fmt.Errorf("hash replicas must be from 1 to %d", limit.Replicas)
+	case c.Ranker != nil && (len(c.Groups) != 1 || peering):
+		return errors.New("a Ranker needs exactly one group, and no peering ring")
+	case peering && !c.Policy.hashes():
+		return errors.New("peering_ring needs the policy consistent_hash")
+	case peering && len(c.Groups) != 2 && (len(c.Groups) != 1 || !c.GoDirect):
+		return errors.New("peering_ring needs two groups, or one group and go_direct")
+	case c.Self != "" && !peering:
+		return errors.New("self is only for a peering_ring")
+	}
+	return nil
+}
+
+func (c *Config) traits() traits {
+	t := traits{
+		policy: c.Policy, mode: c.RingMode, hash: c.Hash, goDirect: c.GoDirect, origins: c.Origins,
+		hostOverride: c.HostOverride, pristine: c.Pristine, ignoreSelfDetect: c.IgnoreSelfDetect, noPeerCache: c.NoPeerCache,
+	}
+	if c.Ranker != nil {
+		t.policy = FirstLive
+	}
+	if len(c.Groups) < 2 && t.mode != PeeringRing {
+		t.mode = ExhaustRing // they all agree on one group
+	}
+	return t
+}
+
+func (pl *plan) defaultName() string {
+	addrs := make([]string, len(pl.members))
+	for i, m := range pl.members {
+		addrs[i] = m.key
+	}
+	return cmp.Or(strings.Join(addrs, ";"), "direct")
+}

@@ -1,0 +1,138 @@
+package nexthop
+
+import (
+	"slices"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// A Decision is what a route makes of an outcome. Its effects on health have
+// already been recorded.
+type Decision struct {
+	Retry  bool   // try the next hop; there is one
+	Reason Reason // why, or why not
+
+	Failure  bool // the outcome counted against the parent
+	Markdown bool // and that marked it down
+	Restore  bool // the parent was marked down, and this probe brought it back
+}
+
+// A Reason explains a Decision. The values are stable; more may be added.
+type Reason string
+
+// Reasons to retry.
+const (
+	NotSent      Reason = "not sent"
+	NoAnswer     Reason = "no answer"
+	SimpleCode   Reason = "simple retry code"
+	MarkdownCode Reason = "markdown code"
+)
+
+// Reasons to stop.
+const (
+	Answered      Reason = "answered"
+	GaveUp        Reason = "caller gave up"
+	NotRepeatable Reason = "not safe to repeat"
+	LimitReached  Reason = "retry limit reached"
+	NoHopLeft     Reason = "no hop left"
+)
+
+type retryCounts struct{ simple, markdown, sent int32 }
+
+// Report records the outcome of the hop that Next last handed out, and decides
+// whether to go on. A second report of one hop changes nothing and says to stop.
+//
+// When the route stops without a good response, give the caller the last
+// response that any hop gave, and an error only if none answered.
+func (r *Route) Report(o Outcome) Decision {
+	if r.pending && o > 0 && r.probe == (hoststatus.Probe{}) && !r.pool.plan.retry.has(o) {
+		r.pending = false
+		return Decision{Reason: Answered}
+	}
+	return r.report(o, false)
+}
+
+func (c *Retry) has(o Outcome) bool {
+	return slices.Contains(c.SimpleCodes, int(o)) || slices.Contains(c.MarkdownCodes, int(o))
+}
+
+// report is Report for a sender that may know that the request itself never
+// left, though the outcome is not NoConnection.
+func (r *Route) report(o Outcome, unsent bool) Decision {
+	if !r.pending {
+		return Decision{Reason: NoHopLeft}
+	}
+	r.pending = false
+	var d Decision
+	switch {
+	case o == Canceled:
+		d.Reason = GaveUp
+	case o == NoConnection:
+		d = Decision{Retry: true, Reason: NotSent, Failure: true}
+	case o > 0:
+		d = r.judgeStatus(int(o), unsent)
+	default:
+		d = r.judgeSilence(unsent)
+		d.Failure = o == Timeout && r.pool.plan.opts.CountTimeouts
+	}
+	r.record(&d, o)
+	// ATS oddity: the failure has counted even if there is nowhere to retry.
+	if d.Retry {
+		if _, ok := r.Peek(); !ok {
+			d.Retry, d.Reason = false, NoHopLeft
+		}
+	}
+	return d
+}
+
+func (r *Route) judgeStatus(code int, unsent bool) Decision {
+	retry := &r.pool.plan.retry
+	simple, markdown := slices.Contains(retry.SimpleCodes, code), slices.Contains(retry.MarkdownCodes, code)
+	switch {
+	case !simple && !markdown, r.current == direct:
+		return Decision{Reason: Answered}
+	case r.repeat == never && !unsent:
+		return Decision{Reason: NotRepeatable}
+	case simple && int(r.retries.simple) < retry.MaxSimple:
+		r.retries.simple++
+		return Decision{Retry: true, Reason: SimpleCode}
+	case markdown && int(r.retries.markdown) < retry.MaxMarkdown:
+		r.retries.markdown++
+		return Decision{Retry: true, Reason: MarkdownCode, Failure: true}
+	}
+	return Decision{Reason: LimitReached}
+}
+
+func (r *Route) judgeSilence(unsent bool) Decision {
+	if unsent {
+		return Decision{Retry: true, Reason: NotSent}
+	}
+	r.retries.sent++
+	switch {
+	case r.repeat != wheneverDue:
+		return Decision{Reason: NotRepeatable}
+	case int(r.retries.sent) >= r.pool.plan.opts.MaxSentFailures:
+		return Decision{Reason: LimitReached}
+	}
+	return Decision{Retry: true, Reason: NoAnswer}
+}
+
+// record tells the health table, and completes d with what came of that.
+func (r *Route) record(d *Decision, o Outcome) {
+	pl, probe := r.pool.plan, r.probe
+	r.probe = hoststatus.Probe{}
+	switch {
+	case probe == (hoststatus.Probe{}):
+		d.Failure = d.Failure && r.current != direct && !pl.opts.NoMarkdown
+		if d.Failure {
+			d.Markdown = r.health.Fail(r.pool.name, pl.members[r.current].key, pl.opts.FailThreshold, pl.opts.RetryTime)
+		}
+	case o == Canceled:
+		probe.Cancel()
+	case o > 0 && !slices.Contains(pl.retry.MarkdownCodes, int(o)):
+		d.Restore = probe.Succeed()
+	default:
+		d.Failure = true
+		probe.Fail()
+	}
+}

@@ -1,0 +1,180 @@
+package nexthop
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/limit"
+	"github.com/cachetier/cachetier/internal/ring"
+	"github.com/cachetier/cachetier/internal/siphash"
+)
+
+// A draft is a layout whose rings are not built yet. Rings wait until all are
+// counted, so that a config that needs too many points is refused quickly.
+type draft struct {
+	*layout
+	orders []*ringOrder // one for each group, if the policy needs rings
+}
+
+func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *ringSet) (*draft, error) {
+	var peerSelf hoststatus.Self
+	if key.self != "" {
+		var err error
+		if peerSelf, err = hoststatus.ParseSelf(key.self); err != nil {
+			return nil, errors.New("self is not a host or host:port")
+		}
+	}
+	d := &draft{layout: new(layout)}
+	ids := map[string]memberID{}
+	for i, parents := range groups {
+		peers := key.peering && i == 0
+		if self.Mode == hoststatus.DropSelf && !peers && !key.ranked {
+			parents = slices.DeleteFunc(slices.Clone(parents), func(p Parent) bool { return self.Is(p.Host, p.Port) })
+		}
+		var g group
+		for _, p := range parents {
+			m := newMember(p)
+			id, ok := ids[m.key]
+			if !ok {
+				id = memberID(len(d.members))
+				ids[m.key] = id
+				m.self = self.Is(p.Host, p.Port) || peerSelf.Is(p.Host, p.Port)
+				m.selfDetected = m.self && self.Mode != hoststatus.UseSelf
+				d.members = append(d.members, m)
+			}
+			g.list = append(g.list, id)
+		}
+		g.placed = g.list
+		d.groups = append(d.groups, g)
+		if peers {
+			if err := d.checkPeers(parents, peerSelf); err != nil {
+				return nil, err
+			}
+		}
+		if key.ring != (ringParams{}) {
+			order, err := rings.order(key.ring, parents)
+			if err != nil {
+				return nil, err
+			}
+			d.orders = append(d.orders, order)
+		}
+	}
+	return d, nil
+}
+
+func newMember(p Parent) member {
+	m := member{addr: hostname.Join(p.Host, p.Port), scheme: p.Scheme, host: hostname.Canonical(p.Host), checkURL: p.HealthCheckURL}
+	m.key = m.addr
+	if m.host != p.Host {
+		m.key = hostname.Join(m.host, p.Port)
+	}
+	return m
+}
+
+func (d *draft) checkPeers(peers []Parent, named hoststatus.Self) error {
+	if named.Names != nil && !slices.ContainsFunc(peers, func(p Parent) bool { return named.Is(p.Host, p.Port) }) {
+		return fmt.Errorf("self (%s) is not in the first group", named)
+	}
+	if !slices.ContainsFunc(d.members, func(m member) bool { return m.self }) {
+		d.warnf(diag.Caution, "no peer is known to be this host; a peer that runs this strategy unnamed forwards to itself")
+	}
+	return nil
+}
+
+// finish attaches the rings, and notes who is not on them.
+func (d *draft) finish() {
+	for i, order := range d.orders {
+		g := &d.groups[i]
+		g.ring, g.placed = order.ring, nil
+		firstNamed := map[string]memberID{}
+		for j, id := range g.list {
+			claim, addr := order.members[j], d.members[id].addr
+			if claim.Points == 0 {
+				d.warnf(diag.NoEffect, "%s is never used: its weight gives it no point on the ring", addr)
+				continue
+			}
+			if g.ring.Owns(j) {
+				g.placed = append(g.placed, id)
+			} else {
+				g.shadowed = append(g.shadowed, id)
+			}
+			if first, ok := firstNamed[claim.Name]; ok {
+				d.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name or hash_string",
+					addr, d.members[first].addr)
+			} else {
+				firstNamed[claim.Name] = id
+			}
+		}
+	}
+}
+
+type ringParams struct {
+	hash     siphash.Key
+	replicas int
+}
+
+// A ringOrder is a ring to be built.
+type ringOrder struct {
+	hash    siphash.Key
+	members []ring.Member
+	ring    *ring.Ring
+}
+
+// A ringSet holds each distinct ring once.
+type ringSet struct {
+	orders map[ringKey]*ringOrder
+	points int64
+}
+
+type ringKey struct {
+	hash    siphash.Key
+	members string
+}
+
+var errTooManyPoints = errors.New("too many ring points")
+
+func (s *ringSet) order(params ringParams, parents []Parent) (*ringOrder, error) {
+	var (
+		text    []byte
+		points  int64
+		members = make([]ring.Member, len(parents))
+	)
+	for i, p := range parents {
+		// ATS oddity: the name has no port, and keeps its case.
+		name := cmp.Or(p.HashName, p.Host)
+		if len(name) > limit.HashName {
+			return nil, fmt.Errorf("a hash name is longer than %d bytes", limit.HashName)
+		}
+		n := ring.Points(params.replicas, max(cmp.Or(p.Weight, 1), 0))
+		members[i] = ring.Member{Name: name, Points: int(n)}
+		points += n
+		text = strconv.AppendInt(append(append(text, name...), ' '), int64(len(name)), 10)
+		text = append(strconv.AppendInt(append(text, ' '), n, 10), ';')
+	}
+	key := ringKey{params.hash, string(text)}
+	if o := s.orders[key]; o != nil {
+		return o, nil
+	}
+	if s.points += points; s.points > limit.RingPoints {
+		return nil, fmt.Errorf("%w: the rings so far need %d and the limit is %d; lower the weights or hash_replicas",
+			errTooManyPoints, s.points, limit.RingPoints)
+	}
+	if s.orders == nil {
+		s.orders = map[ringKey]*ringOrder{}
+	}
+	o := &ringOrder{hash: params.hash, members: members}
+	s.orders[key] = o
+	return o, nil
+}
+
+func (s *ringSet) build() {
+	for _, o := range s.orders {
+		o.ring = ring.New(o.hash, o.members)
+	}
+}

@@ -1,0 +1,71 @@
+package nexthop
+
+import (
+	"fmt"
+
+	"github.com/dgryski/go-jump"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/ring"
+)
+
+// A layout is the parents of a pool, arranged for its policy.
+type layout struct {
+	members  []member // each address once, however often it is listed
+	groups   []group
+	warnings []diag.Problem // without positions
+	fixed    []Hop          // for NewRoute: the hop of each member
+}
+
+// A memberID indexes layout.members, or is one of the two values below.
+type memberID int32
+
+const (
+	nowhere memberID = -1
+	direct  memberID = -2
+)
+
+type member struct {
+	addr         string // as configured
+	scheme       string
+	self         bool   // it is this host
+	selfDetected bool   // and so counts as down
+	host, key    string // canonical host and host:port, as the health table has them
+	checkURL     string
+}
+
+type group struct {
+	list []memberID // as configured
+	ring *ring.Ring // for ConsistentHash; its owners index list
+
+	placed   []memberID // those that the policy reaches
+	shadowed []memberID // those whose ring points all went to a namesake
+}
+
+// at returns the member at a position of the group's order, which repeats
+// members and never ends. The group must have a placed member.
+func (g *group) at(policy Policy, seed, position uint64) memberID {
+	switch policy {
+	case ConsistentHash:
+		point := g.ring.Find(seed)
+		if position > 0 {
+			point = int((uint64(point) + position) % uint64(g.ring.Len()))
+		}
+		return g.list[g.ring.Owner(point)]
+	case JumpHash:
+		// Each position is a new draw, which spreads a down host's keys evenly.
+		// Draws might never reach some member, so in the end go round the list.
+		if position < 32*uint64(len(g.list)) {
+			if position > 0 {
+				seed = mix(seed + position*0x9e3779b97f4a7c15)
+			}
+			return g.list[jump.Hash(seed, len(g.list))]
+		}
+		seed = 0
+	}
+	return g.list[(seed+position)%uint64(len(g.list))]
+}
+
+func (l *layout) warnf(kind diag.Kind, format string, args ...any) {
+	l.warnings = append(l.warnings, diag.Problem{Kind: kind, Message: fmt.Sprintf(format, args...)})
+}

@@ -1,0 +1,71 @@
+package nexthop
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+)
+
+// An Outcome is how an attempt ended: a response's status code, such as
+// Outcome(503), or one of the constants.
+type Outcome int
+
+// The ways in which an attempt gets no response.
+const (
+	NoConnection Outcome = -1 - iota // nothing was sent: DNS, connecting or TLS failed
+	Timeout                          // sent, and no answer in time
+	Broken                           // sent, and the connection broke
+	Canceled                         // the caller gave up, which says nothing about the hop
+)
+
+// String returns the status code, or a few words.
+func (o Outcome) String() string {
+	switch o {
+	case NoConnection:
+		return "no connection"
+	case Timeout:
+		return "timeout"
+	case Broken:
+		return "broken connection"
+	case Canceled:
+		return "canceled"
+	}
+	return strconv.Itoa(int(o))
+}
+
+// OutcomeOf classifies the result of a round trip. Unless the error shows that
+// no connection was made, it assumes that the request was sent. A context's
+// deadline is a Timeout; if it was the caller's own, report Canceled instead.
+func OutcomeOf(resp *http.Response, err error) Outcome {
+	var timeout interface{ Timeout() bool }
+	switch {
+	case err == nil && resp != nil:
+		return Outcome(resp.StatusCode)
+	case err == nil:
+		return Broken
+	case errors.Is(err, context.Canceled):
+		return Canceled
+	case neverConnected(err):
+		return NoConnection
+	case errors.As(err, &timeout) && timeout.Timeout():
+		return Timeout
+	}
+	return Broken
+}
+
+func neverConnected(err error) bool {
+	var (
+		op     *net.OpError
+		dns    *net.DNSError
+		cert   *tls.CertificateVerificationError
+		record tls.RecordHeaderError
+	)
+	return errors.As(err, &op) && (op.Op == "dial" || op.Op == "proxyconnect") ||
+		errors.As(err, &dns) || errors.As(err, &cert) ||
+		errors.As(err, &record) && record.Conn != nil || // Conn is set only for the first record
+		strings.HasSuffix(err.Error(), "net/http: TLS handshake timeout") // its type is not exported
+}

@@ -1,0 +1,141 @@
+package nexthop
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// A Pool is the Strategy that a [Config] describes: groups of parents, a policy
+// and retry rules. It is safe for concurrent use. Its only changing state is
+// the position of Strict and Latched. The zero Pool routes nowhere.
+type Pool struct {
+	plan *plan
+	turn atomic.Uint64 // where Strict or Latched starts
+
+	name   string
+	source diag.Position
+}
+
+// A plan is the immutable part of a pool. Pools configured alike share one,
+// which keeps a large rule set small and in the processor's cache.
+type plan struct {
+	traits
+	*layout
+	ranker Ranker
+	retry  Retry
+	health *hoststatus.Table
+	opts   *Options
+
+	ownHealth bool // the caller gave no table
+}
+
+// traits are the settings of a Config that can be compared.
+type traits struct {
+	policy           Policy
+	mode             RingMode
+	goDirect         bool
+	origins          bool
+	hostOverride     bool
+	pristine         bool
+	ignoreSelfDetect bool
+	noPeerCache      bool
+	hash             Hash
+}
+
+// Name returns the pool's name, which is the scope of its markdowns.
+func (p *Pool) Name() string { return p.name }
+
+// Source returns where the pool was configured.
+func (p *Pool) Source() diag.Position { return p.source }
+
+// Pools returns p alone. It implements [Inspector].
+func (p *Pool) Pools() []*Pool { return []*Pool{p} }
+
+// Route implements [Strategy].
+func (p *Pool) Route(req Request) (r Route) {
+	if p == nil || p.plan == nil {
+		return r
+	}
+	pl := p.plan
+	r.pool, r.health, r.repeat = p, pl.health, req.repeatability()
+	if req.Health != nil {
+		r.health = req.Health
+	}
+	switch {
+	case pl.ranker != nil:
+		r.url = req.URL
+	case pl.policy.hashes():
+		r.seed = pl.hash.sum(&req)
+	case pl.policy == ClientIP:
+		r.seed = clientNumber(req.Client)
+	}
+	return r
+}
+
+// Warnings returns what is doubtful about the pool, such as two parents with
+// one name on a ring, or no hop that a request could take.
+func (p *Pool) Warnings() []diag.Problem {
+	if p.plan == nil {
+		return nil
+	}
+	pl := p.plan
+	warnings := slices.Clone(pl.warnings)
+	if !pl.goDirect && !pl.hasUsableMember() {
+		warnings = append(warnings, diag.Problem{Kind: diag.NoHop,
+			Message: "no parent can be used and going direct is not allowed, so every request fails"})
+	}
+	for i := range warnings {
+		warnings[i].Position = p.source
+	}
+	return warnings
+}
+
+func (pl *plan) hasUsableMember() bool {
+	usable := func(id memberID) bool { return !pl.skipsSelf(&pl.members[id]) }
+	for i := range pl.groups {
+		if g := &pl.groups[i]; slices.ContainsFunc(g.placed, usable) || slices.ContainsFunc(g.shadowed, usable) {
+			return true
+		}
+	}
+	return false
+}
+
+func (pl *plan) skipsSelf(m *member) bool { return m.selfDetected && !pl.ignoreSelfDetect }
+
+// statusOf returns the reasons that keep a member's host status down for this pool.
+func (pl *plan) statusOf(m *member, view *hoststatus.View) hoststatus.Reason {
+	reasons := view.Reasons(m.host, m.key)
+	if m.selfDetected {
+		reasons |= hoststatus.SelfDetect
+	}
+	if reasons == hoststatus.SelfDetect && pl.ignoreSelfDetect {
+		return 0
+	}
+	return reasons
+}
+
+func (pl *plan) usable(m *member, view *hoststatus.View) bool {
+	return pl.statusOf(m, view) == 0 && !view.MarkedDown(m.key)
+}
+
+// hop describes a member. A peer is one taken from a peering ring's first group.
+func (pl *plan) hop(id memberID, peer bool) Hop {
+	switch {
+	case id == direct:
+		return Hop{Direct: true}
+	case pl.fixed != nil:
+		return pl.fixed[id]
+	}
+	m := &pl.members[id]
+	return Hop{
+		Addr:         m.addr,
+		Scheme:       m.scheme,
+		Proxy:        !pl.origins,
+		HostOverride: pl.hostOverride,
+		Pristine:     pl.pristine,
+		NoCache:      peer && pl.noPeerCache,
+	}
+}

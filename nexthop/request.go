@@ -1,0 +1,120 @@
+package nexthop
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"net/http"
+	"net/netip"
+	"strings"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// A Request is what a strategy may know about an HTTP request. Only URL is
+// needed. A strategy reads it during the call and changes nothing in it.
+type Request struct {
+	Method string // empty means GET
+	URL    URL    // after any rewrite
+
+	// Strategy picks one of a set by name, as @strategy does in remap.config.
+	// Only a set of strategies reads it.
+	Strategy string
+
+	Client    netip.Addr // for src_ip rules and the ClientIP policy
+	Tag       string     // for tag rules
+	LocalPort uint16     // the port that the request came in on, for iport rules
+	Internal  bool       // the proxy itself made the request, for internal rules
+
+	// OneShot says that the body can be read only once, so the request is not
+	// retried after it was sent.
+	OneShot bool
+
+	// CacheKey is hashed in place of the URL by parent.config rules and by
+	// "hash_key: cache_key". See [Hash.PreferCacheKey].
+	CacheKey string
+
+	// CacheURL and SelectionURL are hashed in place of URL by strategies that
+	// ask for them. See [HashURL].
+	CacheURL, SelectionURL *URL
+
+	// PristineURL is the URL before any rewrite. See [Hop.Pristine].
+	PristineURL *URL
+
+	// Resolve returns the addresses of the URL's host. It is called at most
+	// once for a route, and only if a dest_ip rule needs them. If it is nil,
+	// such rules match only URLs whose host is an address.
+	Resolve func(host string) []netip.Addr
+
+	// Health, if set, stands in for the strategy's own table and clock. It lets
+	// a test or a dry run leave the real ones alone.
+	Health *hoststatus.Table
+}
+
+// RequestFrom describes a client's or a server's request. It starts from what
+// [WithRequest] put in r's context. Method, URL and OneShot then come from r,
+// as do Client and LocalPort if they are unset and r came from a server.
+func RequestFrom(r *http.Request) Request {
+	var req Request
+	ctx := r.Context()
+	if given, ok := ctx.Value(requestKey{}).(*Request); ok {
+		req = *given
+	}
+	req.Method = r.Method
+	req.OneShot = hasBody(r) && r.GetBody == nil
+	if r.URL != nil {
+		req.URL = urlFrom(r.URL, cmp.Or(r.URL.Host, r.Host))
+	}
+	if req.URL.Scheme == "" && r.Method != http.MethodConnect {
+		req.URL.Scheme = "http"
+		if r.TLS != nil {
+			req.URL.Scheme = "https"
+		}
+	}
+	if !req.Client.IsValid() && r.RemoteAddr != "" {
+		if client, err := netip.ParseAddrPort(r.RemoteAddr); err == nil {
+			req.Client = client.Addr()
+		}
+	}
+	if local, ok := ctx.Value(http.LocalAddrContextKey).(*net.TCPAddr); ok && req.LocalPort == 0 {
+		req.LocalPort = uint16(local.Port)
+	}
+	return req
+}
+
+func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }
+
+type requestKey struct{}
+
+// WithRequest returns a context that passes [RequestFrom], and so [Transport],
+// what an [http.Request] cannot say, such as a cache key or a strategy's name.
+// It replaces what an earlier call passed.
+func WithRequest(ctx context.Context, req Request) context.Context {
+	return context.WithValue(ctx, requestKey{}, &req)
+}
+
+// repeatability says when a request that was sent may be sent again.
+type repeatability uint8
+
+const (
+	never       repeatability = iota
+	ifAnswered                // idempotent: after a retry code, but not after silence
+	wheneverDue               // safe
+)
+
+func (r *Request) repeatability() repeatability {
+	if r.OneShot {
+		return never
+	}
+	if r.Method == http.MethodGet || r.Method == "" {
+		return wheneverDue
+	}
+	is := func(method string) bool { return strings.EqualFold(r.Method, method) }
+	switch {
+	case is(http.MethodGet), is(http.MethodHead), is(http.MethodOptions), is(http.MethodTrace):
+		return wheneverDue
+	case is(http.MethodPut), is(http.MethodDelete):
+		return ifAnswered
+	}
+	return never
+}

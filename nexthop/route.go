@@ -1,0 +1,173 @@
+package nexthop
+
+import (
+	"slices"
+
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/limit"
+)
+
+// A Route is the hops of one request, worked out as they are needed. It never
+// repeats a hop and always ends. The zero Route has no hops.
+//
+// Call [Route.Next], try the hop, and tell [Route.Report] what happened. A Route
+// is for one goroutine, and must not be copied once Next has been called.
+type Route struct {
+	pool   *Pool
+	health *hoststatus.Table // nil for NewRoute
+	seed   uint64            // the key's hash, or where a list policy starts
+	cursor
+
+	probe   hoststatus.Probe // held while the current hop is a probe
+	retries retryCounts
+	repeat  repeatability
+	pending bool // the current hop has not been reported
+
+	url URL // only for a Ranker
+}
+
+// NewRoute returns a route of the given hops, for a Strategy of your own. It
+// fails over as any route does, but retries on no status code and neither
+// reads nor records health. A repeated hop is dropped, as are any past 16,384.
+func NewRoute(req Request, hops ...Hop) Route {
+	l := new(layout)
+	var g group
+	seen := map[string]bool{}
+	for _, h := range hops[:min(len(hops), limit.PoolSize)] {
+		if !seen[h.String()] {
+			seen[h.String()] = true
+			g.list = append(g.list, memberID(len(l.members)))
+			l.members, l.fixed = append(l.members, member{addr: h.Addr}), append(l.fixed, h)
+		}
+	}
+	g.placed = g.list
+	l.groups = []group{g}
+	pl := &plan{layout: l, opts: Options{NoMarkdown: true}.withDefaults()}
+	return Route{pool: &Pool{plan: pl}, repeat: req.repeatability()}
+}
+
+// Pool returns the pool that the route comes from, or nil if the route is zero
+// or from NewRoute.
+func (r *Route) Pool() *Pool {
+	if r.health == nil {
+		return nil
+	}
+	return r.pool
+}
+
+// Next hands out the next usable hop, or reports that there is none.
+//
+// Handing a hop out is what moves Strict and Latched on, and what claims the
+// one probe of a parent that is marked down. So report every hop, if only as
+// [Canceled].
+func (r *Route) Next() (hop Hop, ok bool) {
+	if r.pool == nil {
+		return Hop{}, false
+	}
+	pl := r.pool.plan
+	if !r.begun {
+		r.begin(true)
+		// The usual case: nothing is down, so the policy's first choice stands.
+		if r.health != nil && r.health.AllUp() {
+			if id := r.firstChoice(); id != nowhere && !pl.members[id].self {
+				r.takeFirst(id)
+				return r.handOut(), true
+			}
+		}
+	}
+	r.probe.Cancel()
+	r.probe, r.pending = hoststatus.Probe{}, false
+	view := r.view()
+	for {
+		before := r.cursor
+		if !r.advance(&view) {
+			return Hop{}, false
+		}
+		if r.current == direct {
+			return r.handOut(), true
+		}
+		if r.probe, ok = view.Claim(pl.members[r.current].key); ok {
+			return r.handOut(), true
+		}
+		// Another request has just claimed the probe, as the view now shows.
+		r.cursor = before
+	}
+}
+
+// begin fixes where a list policy starts. Only a real request takes a turn.
+func (r *Route) begin(takeTurn bool) {
+	r.begun, r.current = true, nowhere
+	switch policy := r.pool.plan.policy; {
+	case policy == Strict && takeTurn:
+		r.seed = r.pool.turn.Add(1) - 1
+	case policy == Strict, policy == Latched:
+		r.seed = r.pool.turn.Load()
+	}
+}
+
+func (r *Route) handOut() Hop {
+	r.pending = true
+	if r.pool.plan.policy == Latched {
+		r.latch()
+	}
+	return r.pool.plan.hop(r.current, r.peer)
+}
+
+func (r *Route) latch() {
+	if r.current == direct {
+		return
+	}
+	list := r.pool.plan.groups[0].list
+	// Skipping the store keeps the cache line shared between cores.
+	if len(list) == 0 || list[r.pool.turn.Load()] == r.current {
+		return
+	}
+	if i := slices.Index(list, r.current); i >= 0 {
+		r.pool.turn.Store(uint64(i))
+	}
+}
+
+func (r *Route) view() hoststatus.View {
+	if r.health == nil {
+		return hoststatus.View{}
+	}
+	return r.health.View(r.pool.name)
+}
+
+// Hops lists the hops that Next has yet to hand out, as things stand now.
+// It changes nothing.
+func (r Route) Hops() []Hop {
+	hops := []Hop{}
+	if r.pool == nil {
+		return hops
+	}
+	r.detach()
+	view := r.view()
+	for r.advance(&view) {
+		hops = append(hops, r.pool.plan.hop(r.current, r.peer))
+	}
+	return hops
+}
+
+// Peek returns what Next would, and changes nothing.
+func (r Route) Peek() (hop Hop, ok bool) {
+	if r.pool == nil {
+		return Hop{}, false
+	}
+	r.detach()
+	view := r.view()
+	if !r.advance(&view) {
+		return Hop{}, false
+	}
+	return r.pool.plan.hop(r.current, r.peer), true
+}
+
+// detach lets a copy of a route advance without disturbing the original.
+func (r *Route) detach() {
+	if !r.begun {
+		r.begin(false)
+	}
+	if r.past != nil {
+		r.past = &history{slices.Clone(r.past.taken), slices.Clone(r.past.skips)}
+	}
+}

@@ -1,0 +1,115 @@
+package parentconfig
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+type destKind uint8
+
+const (
+	destDomain destKind = iota + 1
+	destHost
+	destURL
+	destURLRegex
+	destHostRegex
+	destIP
+)
+
+func destinationKeys() map[string]destKind {
+	return map[string]destKind{
+		"dest_domain": destDomain, "dest_host": destHost, "dest_ip": destIP,
+		"url": destURL, "url_regex": destURLRegex, "host_regex": destHostRegex,
+	}
+}
+
+// A destination is a rule's primary test.
+type destination struct {
+	kind    destKind
+	text    string // key=value
+	name    string // the canonical host or domain, if the rule is for one
+	url     string
+	pattern *pattern
+	addrs   *addrRange
+}
+
+func (p *parser) destination(kind destKind, f field) (d destination, err error) {
+	d = destination{kind: kind, text: f.key + "=" + f.value}
+	switch kind {
+	case destDomain, destHost:
+		d.name, err = parseName(kind, f.value)
+		d.text = f.key + "=" + d.name
+		if d.name == "" {
+			d.text += "."
+		}
+	case destURL:
+		var u nexthop.URL
+		u, err = nexthop.ParseURL(strings.ReplaceAll(f.value, " ", "%20"))
+		d.name, d.url, d.text = hostname.Canonical(u.Host), string(appendURL(nil, &u, true)), f.key+"="+u.String()
+	case destURLRegex, destHostRegex:
+		d.pattern, err = p.pattern(f.value)
+	case destIP:
+		d.addrs = new(addrRange)
+		*d.addrs, err = parseAddrRange(f.value)
+	}
+	return d, err
+}
+
+func parseName(kind destKind, value string) (string, error) {
+	name := value
+	if kind == destDomain {
+		if name = strings.TrimPrefix(name, "."); name == "" {
+			return "", nil
+		}
+	}
+	host, port, err := hostname.Split(name)
+	switch {
+	case err == nil && port != 0:
+		return "", errors.New("a host has no port here; use port=")
+	case strings.Contains(name, "*"):
+		return "", errors.New(`there are no wildcards; dest_domain covers subdomains, and "." everything`)
+	case err != nil:
+		return "", fmt.Errorf("%s is not a host name", conftext.Quote(value))
+	}
+	return hostname.Canonical(host), nil
+}
+
+// concerns reports whether the rule could be for the canonical host.
+func (d *destination) concerns(host string) bool {
+	return d.name == "" || d.name == host || d.kind == destDomain && strings.HasSuffix(host, "."+d.name)
+}
+
+// holds tests all of the destination but its name.
+func (d *destination) holds(q *query) bool {
+	switch d.kind {
+	case destURL:
+		var buf [512]byte
+		return string(appendURL(buf[:0], &q.req.URL, true)) == d.url
+	case destURLRegex, destHostRegex:
+		// ATS searches the host as it was sent. We also try it in lower case.
+		u := &q.req.URL
+		odd := hostname.HasUpper(u.Host) || strings.HasSuffix(u.Host, ".")
+		return d.pattern.search(u, d.kind, false) || odd && d.pattern.search(u, d.kind, true)
+	case destIP:
+		return q.destinationIn(*d.addrs)
+	}
+	return true
+}
+
+// subject describes what the destination was tested against.
+func (d *destination) subject(q *query) string {
+	switch {
+	case d.kind == destIP && q.resolved:
+		return fmt.Sprint("the origin's addresses ", q.addrs)
+	case d.kind == destIP:
+		return conftext.Quote(q.req.URL.Host) + " (no name was resolved)"
+	case d.kind == destHostRegex:
+		return conftext.Quote(q.req.URL.Host)
+	}
+	return "the URL"
+}

@@ -1,0 +1,117 @@
+// Package parentconfig reads Apache Traffic Server's parent.config into a
+// [nexthop.Strategy].
+//
+// Each line is a rule: one destination, any specifiers, and actions.
+//
+//	dest_domain=example.com method=get parent="p1:8080;p2:8080" round_robin=consistent_hash
+//
+// The earliest line that matches a request decides its route. If none does, the
+// request goes to the default parents, or else direct. docs/parent-config.md
+// lists every key and limit.
+//
+// Loading touches no network and changes no shared state. A failed load
+// returns a [*diag.Error] that lists every problem, and no rules.
+package parentconfig
+
+import (
+	"io"
+	"io/fs"
+	"slices"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/limit"
+	"github.com/cachetier/cachetier/internal/poolconf"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// Load reads the file at path with the default settings.
+func Load(path string) (*Rules, error) { return Loader{}.Load(path) }
+
+// Parse reads r with the default settings. Messages call it name.
+func Parse(name string, r io.Reader) (*Rules, error) { return Loader{}.Parse(name, r) }
+
+// A Loader holds the settings for reading a parent.config.
+// The zero value has ATS's defaults.
+type Loader struct {
+	Options nexthop.Options
+
+	// DefaultParents, in order and then direct, take the requests that match no
+	// rule. It is ATS's proxy.config.http.parent_proxies.
+	DefaultParents []nexthop.Parent
+
+	// Lenient skips a bad line with a warning, as ATS does, instead of failing.
+	Lenient bool
+}
+
+// Load reads the file at path.
+func (l Loader) Load(path string) (*Rules, error) { return l.LoadFS(conftext.OS{}, path) }
+
+// LoadFS reads the named file of fsys.
+func (l Loader) LoadFS(fsys fs.FS, name string) (*Rules, error) {
+	text, err := conftext.ReadFile(fsys, name, conftext.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return l.parse(text)
+}
+
+// Parse reads r. Messages call it name.
+func (l Loader) Parse(name string, r io.Reader) (*Rules, error) {
+	text, err := conftext.Read(name, r, conftext.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return l.parse(text)
+}
+
+func (l Loader) parse(text conftext.Text) (*Rules, error) {
+	report := &conftext.Report{Lenient: l.Lenient}
+	if text.Encoding != "" {
+		report.Warnf(diag.Position{File: text.Name, Line: 1}, diag.Unportable, "ATS cannot read a file saved with %s", text.Encoding)
+	}
+	var (
+		p     = newParser(report)
+		rules []*rule
+		cfgs  []nexthop.Config
+	)
+	for pos, line := range text.Lines() {
+		if len(rules) == limit.Rules {
+			report.Fatalf(pos, "more than the limit of %d rules", limit.Rules)
+		}
+		if report.Stopped() {
+			break
+		}
+		if r, cfg, ok := p.line(pos, line); ok {
+			rules, cfgs = append(rules, r), append(cfgs, cfg)
+		}
+	}
+
+	pools := poolconf.Build(report, append(cfgs, l.fallback(text.Name)), l.Options)
+	if pools != nil {
+		for i, r := range rules {
+			r.pool = pools[i]
+		}
+		rules = slices.DeleteFunc(rules, func(r *rule) bool { return r.pool == nil })
+		warnOfHiddenRules(report, rules)
+		if pools[len(pools)-1] == nil {
+			report.Fatalf(diag.Position{File: text.Name}, "the default parents cannot be used")
+		}
+	}
+	warnings, err := report.Result()
+	if err != nil {
+		return nil, err
+	}
+	return &Rules{
+		index: newIndex(rules), rules: rules, fallback: pools[len(pools)-1],
+		health: l.Options.Health, warnings: warnings,
+	}, nil
+}
+
+func (l Loader) fallback(file string) nexthop.Config {
+	cfg := nexthop.Config{Name: "no rule", Source: diag.Position{File: file}, GoDirect: true}
+	if len(l.DefaultParents) > 0 {
+		cfg.Name, cfg.Groups = "default parents", [][]nexthop.Parent{l.DefaultParents}
+	}
+	return cfg
+}
