@@ -1,0 +1,140 @@
+package carp
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// An Array is a loaded configuration. It is immutable and safe for concurrent
+// use, and never touches the network. The zero Array routes nowhere.
+type Array struct {
+	cfg      Config // with its defaults filled in
+	opts     nexthop.Options
+	members  []member
+	ranker   *ranker
+	pool     *nexthop.Pool
+	warnings []diag.Problem
+
+	whitelist, blacklist hostSet
+}
+
+var _ nexthop.Inspector = (*Array)(nil)
+
+// A member is a Member with what each request needs of it worked out.
+type member struct {
+	Member
+	hop      nexthop.Hop
+	name, id string // its host, and host:port, as a health table has them
+	self     bool
+}
+
+// Route implements [nexthop.Strategy]. The hops are the members that are up,
+// best first and this host included. They are addressed as proxies, and there
+// is no direct hop. The host lists and the health check concern only a [Node].
+func (a *Array) Route(req nexthop.Request) nexthop.Route { return a.pool.Route(req) }
+
+// Owners returns the members that may store the response to req: as many as the
+// configuration has replicas, of those whose host status is up. The first is
+// the best ranked. Each of the others is the best of a group that has no owner
+// yet or, failing that, the best left.
+func (a *Array) Owners(req nexthop.Request) []nexthop.Hop {
+	if a.ranker == nil {
+		return nil
+	}
+	table := req.Health
+	if table == nil {
+		table = a.opts.Health
+	}
+	var hops []nexthop.Hop
+	for _, i := range a.owners(a.standing(req.URL, table)) {
+		hops = append(hops, a.members[i].hop)
+	}
+	return hops
+}
+
+// standing ranks the members that are up. The table may be nil.
+func (a *Array) standing(u nexthop.URL, table *hoststatus.Table) []int {
+	ranking := a.ranker.all(u)
+	if table == nil || table.AllUp() {
+		return ranking
+	}
+	view := table.View(poolName)
+	return slices.DeleteFunc(ranking, func(i int) bool { return a.members[i].down(&view) != 0 })
+}
+
+// down ignores SelfDetect: being this host does not stop a member owning URLs.
+func (m *member) down(view *hoststatus.View) hoststatus.Reason {
+	return view.Reasons(m.name, m.id) &^ hoststatus.SelfDetect
+}
+
+func (a *Array) owners(standing []int) []int {
+	count := min(a.cfg.Replicas, len(standing))
+	if count <= 1 {
+		return standing[:count]
+	}
+	var firsts, others []int
+	seen := map[int]bool{}
+	for _, i := range standing {
+		if group := a.members[i].Group; seen[group] {
+			others = append(others, i)
+		} else {
+			seen[group], firsts = true, append(firsts, i)
+		}
+	}
+	return append(firsts, others...)[:count]
+}
+
+// exemption says why a Node serves a request without ranking it, or returns "".
+// Carpable is the value of a trusted sender's ATS-Carpable field.
+func (a *Array) exemption(method string, u *nexthop.URL, carpable string) string {
+	is := func(name string) bool { return strings.EqualFold(method, name) }
+	switch {
+	case a.cfg.HealthCheck == "":
+		return "there is no healthcheck"
+	case is(http.MethodDelete), is("PURGE"), is(http.MethodConnect):
+		return "the method is never forwarded"
+	case len(a.whitelist) == 0:
+		if a.blacklist.has(u) {
+			return "the host is on the blacklist"
+		}
+	case carpable == "" && !a.whitelist.has(u):
+		return "the host is not on the whitelist"
+	case carpable != "" && carpable != "1":
+		return "the sender asked for that"
+	}
+	return ""
+}
+
+// Config returns a copy of the array's configuration, with defaults filled in.
+func (a *Array) Config() Config { return a.cfg.clone() }
+
+// Warnings returns what the load found doubtful, in line order.
+func (a *Array) Warnings() []diag.Problem { return slices.Clone(a.warnings) }
+
+// Pools returns the array's one pool. It implements [nexthop.Inspector].
+func (a *Array) Pools() []*nexthop.Pool {
+	if a.pool == nil {
+		return nil
+	}
+	return a.pool.Pools()
+}
+
+// Explain implements [nexthop.Inspector]. If a [Node] would serve the request
+// itself whatever the ranking, a note in Passed says why.
+func (a *Array) Explain(req nexthop.Request) nexthop.Explanation {
+	e := a.pool.Explain(req)
+	if a.pool == nil {
+		return e
+	}
+	k := a.ranker.key(new(siteBuffer), &req.URL)
+	e.Key, e.Policy = k.String(), "carp, "+a.cfg.Hash.String()+" hash, "+a.cfg.Mode.String()
+	if why := a.exemption(req.Method, &req.URL, ""); why != "" {
+		e.Passed = append(e.Passed, nexthop.Note{Subject: "forwarding", Text: "a member serves this request itself, because " + why})
+	}
+	return e
+}

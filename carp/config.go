@@ -1,0 +1,176 @@
+package carp
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/limit"
+)
+
+// The limits of one array.
+const (
+	maxMembers = limit.GroupSize
+	maxWeight  = limit.Weight
+	maxGroup   = 1_000_000
+	maxPeriod  = 24 * time.Hour
+)
+
+// A Config describes an [Array], as a carp.config does. Only Members is needed.
+type Config struct {
+	// Members lists from 1 to 4,096 members. Their order and the case of their
+	// names are part of the hash, so all nodes must have the same list.
+	Members []Member
+
+	Hash Hash
+	Mode Mode
+
+	// HealthCheck is the URL that a [Node] probes, in which {host} and {port}
+	// stand for the member's. If it is empty, a Node forwards nothing.
+	HealthCheck string
+
+	// Each of these is at most a day. A probe is allowed no more than
+	// HealthInterval, less a second if it is two seconds or more.
+	HealthInterval time.Duration // between probes; zero means 30 seconds
+	HealthTimeout  time.Duration // for one probe; zero means 5 seconds
+	ReloadInterval time.Duration // between reloads; zero means 30 seconds
+
+	// If Whitelist is not empty, a Node routes only the hosts in it. Otherwise
+	// it routes all but those in Blacklist. An item is host or host:port.
+	Whitelist, Blacklist []string
+
+	// ForwardPort is the local port on which a member may name the origin to
+	// connect to, as PostRemap needs. Zero means none.
+	ForwardPort uint16
+
+	// Replicas is how many members may store each object. Zero means 1.
+	Replicas int
+}
+
+// A Member is one cache of an array.
+type Member struct {
+	Host   string // a name, or an IP address without brackets
+	Port   uint16 // zero means 80, or 443 with TLS
+	TLS    bool   // reach it by https; port 443 implies it
+	Weight int    // its share of the URLs, up to 100,000; zero means 1
+	Group  int    // a rack or zone, up to 1,000,000; replicas prefer different ones
+}
+
+// A Hash is a way of ranking members. All who use an array must agree on it.
+type Hash uint8
+
+// The hashes.
+const (
+	ATS   Hash = iota // that of Traffic Server's plugin
+	Squid             // that of Squid's "cache_peer ... carp"
+)
+
+// String returns "ats" or "squid".
+func (h Hash) String() string {
+	switch h {
+	case ATS:
+		return "ats"
+	case Squid:
+		return "squid"
+	}
+	return "unknown"
+}
+
+// MarshalText returns the same text as String.
+func (h Hash) MarshalText() ([]byte, error) { return []byte(h.String()), nil }
+
+// UnmarshalText reads "ats" or "squid", in any case.
+func (h *Hash) UnmarshalText(text []byte) error {
+	hash, err := conftext.Keyword(string(text), map[string]Hash{"ats": ATS, "squid": Squid})
+	if err == nil {
+		*h = hash
+	}
+	return err
+}
+
+// A Mode says which URL decides a request's owner.
+type Mode uint8
+
+// The modes.
+const (
+	PreRemap  Mode = iota // the client's; the owner maps it to an origin
+	PostRemap             // the origin's; the owner is told the address to connect to
+)
+
+// String returns the mode's name in carp.config.
+func (m Mode) String() string {
+	switch m {
+	case PreRemap:
+		return "pre-remap"
+	case PostRemap:
+		return "post-remap"
+	}
+	return "unknown"
+}
+
+func (c Config) clone() Config {
+	c.Members = slices.Clone(c.Members)
+	c.Whitelist, c.Blacklist = slices.Clone(c.Whitelist), slices.Clone(c.Blacklist)
+	return c
+}
+
+func (c Config) withDefaults() Config {
+	c.HealthInterval = cmp.Or(c.HealthInterval, 30*time.Second)
+	c.ReloadInterval = cmp.Or(c.ReloadInterval, 30*time.Second)
+	c.Replicas = cmp.Or(c.Replicas, 1)
+	longest := c.HealthInterval
+	if longest >= 2*time.Second {
+		longest -= time.Second
+	}
+	c.HealthTimeout = min(cmp.Or(c.HealthTimeout, 5*time.Second), longest)
+	return c
+}
+
+// checkValues checks all but the members.
+func (c *Config) checkValues() error {
+	periods := []time.Duration{c.HealthInterval, c.HealthTimeout, c.ReloadInterval}
+	switch {
+	case c.Hash > Squid, c.Mode > PostRemap:
+		return errors.New("unknown hash or mode")
+	case slices.Min(periods) < 0, slices.Max(periods) > maxPeriod:
+		return errors.New("an interval or timeout is negative or longer than a day")
+	case c.Replicas < 0, c.Replicas > maxMembers:
+		return fmt.Errorf("the number of replicas must be from 1 to %d", maxMembers)
+	}
+	return cmp.Or(checkProbeURL(c.HealthCheck), checkHosts(c.Whitelist), checkHosts(c.Blacklist))
+}
+
+func (m Member) withDefaults() Member {
+	m.Port = cmp.Or(m.Port, hostname.DefaultPort(m.scheme()))
+	m.TLS = m.TLS || m.Port == 443 // ATS oddity: even after "http://"
+	m.Weight = cmp.Or(m.Weight, 1)
+	return m
+}
+
+func (m Member) check() error {
+	switch {
+	case !hostname.Valid(m.Host):
+		return fmt.Errorf("member %s is not a host name or IP address", conftext.Quote(m.Host))
+	case m.Weight < 1, m.Weight > maxWeight:
+		return fmt.Errorf("the weight of %s must be from 1 to %d", m.addr(), maxWeight)
+	case m.Group < 0, m.Group > maxGroup:
+		return fmt.Errorf("the group of %s must be from 0 to %d", m.addr(), maxGroup)
+	}
+	return nil
+}
+
+func (m Member) addr() string { return hostname.Join(m.Host, m.Port) }
+
+// id is the form in which members are compared, and their key in a health table.
+func (m Member) id() string { return hostname.Join(hostname.Canonical(m.Host), m.Port) }
+
+func (m Member) scheme() string {
+	if m.TLS {
+		return "https"
+	}
+	return "http"
+}
