@@ -28,8 +28,8 @@ func NewPool(cfg Config, opts Options) (*Pool, error) {
 // wherever they have the same members.
 //
 // The error is a [*diag.Error] that lists every bad Config. Their pools are
-// nil, and the others can be used. If the rings would need more than 100
-// million points in all, nothing is built and the slice is nil.
+// nil, and the others can be used. Past 100 million ring points or 5 million
+// parents, not counting what is shared, nothing is built and the slice is nil.
 func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 	b := newBuilder(opts)
 	pools := make([]*Pool, len(cfgs))
@@ -39,14 +39,14 @@ func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 		pl, err := b.plan(cfg)
 		if err != nil {
 			problems = append(problems, diag.Problem{Position: cfg.Source, Kind: diag.Invalid, Message: err.Error()})
-			if errors.Is(err, errTooManyPoints) {
+			if errors.Is(err, errTooLarge) {
 				return nil, &diag.Error{Errors: problems}
 			}
 			continue
 		}
 		pools[i] = &Pool{plan: pl, name: cfg.Name, source: cfg.Source}
 		if cfg.Name == "" {
-			pools[i].name = pl.defaultName()
+			pools[i].name = cmp.Or(strings.Join(pools[i].Parents(), ";"), "direct")
 		}
 	}
 	b.rings.build()
@@ -68,6 +68,7 @@ type builder struct {
 	layouts   map[layoutKey]*layout
 	plans     map[planKey]*plan
 	drafts    []*draft
+	members   int // over all layouts
 }
 
 // A listKey identifies a group by its storage. The loaders reuse one slice for
@@ -160,6 +161,9 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 	if err != nil {
 		return nil, err
 	}
+	if b.members += len(d.members); b.members > limit.Members {
+		return nil, fmt.Errorf("%w: its distinct sets of groups have more than the limit of %d parents", errTooLarge, limit.Members)
+	}
 	b.layouts[key] = d.layout
 	b.drafts = append(b.drafts, d)
 	return d.layout, nil
@@ -236,12 +240,4 @@ func (c *Config) traits() traits {
 		t.mode = ExhaustRing // they all agree on one group
 	}
 	return t
-}
-
-func (pl *plan) defaultName() string {
-	addrs := make([]string, len(pl.members))
-	for i, m := range pl.members {
-		addrs[i] = m.key
-	}
-	return cmp.Or(strings.Join(addrs, ";"), "direct")
 }

@@ -137,7 +137,8 @@ type ringKey struct {
 	members string
 }
 
-var errTooManyPoints = errors.New("too many ring points")
+// errTooLarge ends a build at once, with nothing built.
+var errTooLarge = errors.New("the config is too large")
 
 func (s *ringSet) order(params ringParams, parents []Parent) (*ringOrder, error) {
 	var (
@@ -162,8 +163,8 @@ func (s *ringSet) order(params ringParams, parents []Parent) (*ringOrder, error)
 		return o, nil
 	}
 	if s.points += points; s.points > limit.RingPoints {
-		return nil, fmt.Errorf("%w: the rings so far need %d and the limit is %d; lower the weights or hash_replicas",
-			errTooManyPoints, s.points, limit.RingPoints)
+		return nil, fmt.Errorf("%w: its rings need %d points so far, and the limit is %d; lower the weights or hash_replicas",
+			errTooLarge, s.points, limit.RingPoints)
 	}
 	if s.orders == nil {
 		s.orders = map[ringKey]*ringOrder{}

@@ -67,5 +67,11 @@ func (g *group) at(policy Policy, seed, position uint64) memberID {
 }
 
 func (l *layout) warnf(kind diag.Kind, format string, args ...any) {
+	const most = 16 // every rule with these parents repeats them
+	if len(l.warnings) == most {
+		format, args = "more parents have ring problems like these", nil
+	} else if len(l.warnings) > most {
+		return
+	}
 	l.warnings = append(l.warnings, diag.Problem{Kind: kind, Message: fmt.Sprintf(format, args...)})
 }

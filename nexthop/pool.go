@@ -51,6 +51,18 @@ func (p *Pool) Name() string { return p.name }
 // Source returns where the pool was configured.
 func (p *Pool) Source() diag.Position { return p.source }
 
+// Parents returns the host:port of each parent, once, in the order configured.
+func (p *Pool) Parents() []string {
+	if p.plan == nil {
+		return nil
+	}
+	addrs := make([]string, len(p.plan.members))
+	for i, m := range p.plan.members {
+		addrs[i] = m.addr
+	}
+	return addrs
+}
+
 // Pools returns p alone. It implements [Inspector].
 func (p *Pool) Pools() []*Pool { return []*Pool{p} }
 

@@ -104,7 +104,7 @@ func (l Loader) parse(text conftext.Text) (*Rules, error) {
 	}
 	return &Rules{
 		index: newIndex(rules), rules: rules, fallback: pools[len(pools)-1],
-		health: l.Options.Health, warnings: warnings,
+		health: l.Options.Health, warnings: warnings, hasDefaults: len(l.DefaultParents) > 0,
 	}, nil
 }
 

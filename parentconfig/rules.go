@@ -21,6 +21,8 @@ type Rules struct {
 	health   *hoststatus.Table // for the clock; may be nil
 	rules    []*rule
 	warnings []diag.Problem
+
+	hasDefaults bool
 }
 
 var _ nexthop.Inspector = (*Rules)(nil)

@@ -1,0 +1,72 @@
+package routediff
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/cachetier/cachetier/diag"
+)
+
+// String lays the report out for people: the totals, the rules that move
+// something, and each hop's share as a bar. The layout may change.
+func (r *Report) String() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%s of requests change their first hop (%d of %d)\n", percent(r.Moved, r.Requests), r.Moved, r.Requests)
+	fmt.Fprintf(&b, "%d newly go direct, and %d newly have nowhere to go\n", r.NewlyDirect, r.NewlyNowhere)
+	r.writeRules(&b)
+	r.writeHops(&b)
+	return b.String()
+}
+
+func (r *Report) writeRules(b *strings.Builder) {
+	still := 0
+	for _, c := range r.Rules {
+		if c.Moved == 0 {
+			still++
+			continue
+		}
+		fmt.Fprintf(b, "\n%s moved (%d of %d)", percent(c.Moved, c.Requests), c.Moved, c.Requests)
+		if c.NewlyDirect > 0 {
+			fmt.Fprintf(b, ", %d newly direct", c.NewlyDirect)
+		}
+		if c.NewlyNowhere > 0 {
+			fmt.Fprintf(b, ", %d newly nowhere", c.NewlyNowhere)
+		}
+		fmt.Fprintf(b, "\n  before   %s\n  after    %s\n  such as  %s\n", c.Before.text(), c.After.text(), diag.Problem{Message: c.Example})
+	}
+	if still > 0 && r.Moved > 0 {
+		fmt.Fprintf(b, "\nrules that move nothing: %d\n", still)
+	}
+}
+
+func (r Rule) text() string {
+	return diag.Problem{Position: r.Position, Message: cmp.Or(r.Name, "none")}.String()
+}
+
+func (r *Report) writeHops(b *strings.Builder) {
+	const width = 20
+	most := 1
+	for _, h := range r.Hops {
+		most = max(most, h.Before, h.After)
+	}
+	bar := func(n int) string {
+		length := int((int64(n)*width + int64(most) - 1) / int64(most))
+		return fmt.Sprintf("%6s %s%s", percent(n, r.Requests), strings.Repeat("#", length), strings.Repeat(".", width-length))
+	}
+	w := tabwriter.NewWriter(b, 0, 0, 2, ' ', 0)
+	fmt.Fprint(w, "\nfirst hop\tbefore\tafter\n")
+	for _, h := range r.Hops {
+		fmt.Fprintf(w, "%s\t%s\t%s\n", h.Hop, bar(h.Before), bar(h.After))
+	}
+	w.Flush()
+}
+
+func percent(n, of int) string {
+	share := 100 * float64(n) / float64(max(of, 1))
+	if n > 0 && share < 0.05 {
+		return "<0.1%"
+	}
+	return fmt.Sprintf("%.1f%%", share)
+}
