@@ -1,0 +1,95 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/icp"
+)
+
+// A verdict is what check found in one file.
+type verdict struct {
+	File     string         `json:"file"`
+	Format   format         `json:"format"`
+	OK       bool           `json:"ok"`
+	Errors   []diag.Problem `json:"errors"`
+	Warnings []diag.Problem `json:"warnings"`
+}
+
+func checkCommand(flags *flag.FlagSet, std streams) func(context.Context, []string) error {
+	c := newConfigFlags(flags)
+	asJSON := flags.Bool("json", false, "print one JSON object for each file")
+	strict := flags.Bool("strict", false, "fail on warnings too")
+	return func(_ context.Context, paths []string) (result error) {
+		if len(paths) == 0 {
+			return usagef("no config given")
+		}
+		for _, path := range paths {
+			v := c.check(path)
+			if v.OK = len(v.Errors) == 0 && (!*strict || len(v.Warnings) == 0); !v.OK {
+				result = errReported
+			}
+			if !*asJSON {
+				printProblems(std.err, v.Errors, v.Warnings)
+				fmt.Fprintln(std.out, v.summary())
+			} else if err := printJSON(std.out, v); err != nil {
+				return err
+			}
+		}
+		return result
+	}
+}
+
+func (c *configFlags) check(path string) verdict {
+	file, err := identify(path, c.format)
+	var warnings []diag.Problem
+	if err == nil {
+		warnings, err = c.warningsOf(file)
+	}
+	v := verdict{File: path, Format: file.format, Errors: []diag.Problem{}, Warnings: append([]diag.Problem{}, warnings...)}
+	if failure := (*diag.Error)(nil); errors.As(err, &failure) {
+		v.Errors, v.Warnings = failure.Errors, append(v.Warnings, failure.Warnings...)
+	} else if err != nil {
+		v.Errors = []diag.Problem{{Position: diag.Position{File: path}, Kind: diag.Invalid, Message: err.Error()}}
+	}
+	return v
+}
+
+func (c *configFlags) warningsOf(file configFile) ([]diag.Problem, error) {
+	if file.format == formatICP {
+		peers, err := loadWith(icp.Loader{Lenient: c.lenient}, file)
+		if err != nil {
+			return nil, err
+		}
+		return peers.Warnings(), nil
+	}
+	cfg, err := c.load(file)
+	if err != nil {
+		return nil, err
+	}
+	if c.strategy != "" {
+		err = checkName(cfg, c.strategy)
+	}
+	return cfg.Warnings(), err
+}
+
+func (v verdict) summary() diag.Problem {
+	text := "failed"
+	if v.OK {
+		text = "ok"
+	}
+	return diag.Problem{Position: diag.Position{File: v.File}, Message: text + count(len(v.Errors), "error") + count(len(v.Warnings), "warning")}
+}
+
+func count(n int, noun string) string {
+	switch n {
+	case 0:
+		return ""
+	case 1:
+		return ", 1 " + noun
+	}
+	return fmt.Sprintf(", %d %ss", n, noun)
+}

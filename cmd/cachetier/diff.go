@@ -1,0 +1,174 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"iter"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/routediff"
+	"github.com/cachetier/cachetier/strategy"
+)
+
+type differ struct {
+	*configFlags
+	std         streams
+	clock       clock
+	newStrategy string
+	urls        string
+	samples     int
+	seed        uint64
+	maxMoved    float64 // percent
+	asJSON      bool
+}
+
+func diffCommand(flags *flag.FlagSet, std streams) func(context.Context, []string) error {
+	d := &differ{configFlags: newConfigFlags(flags), std: std, maxMoved: 100}
+	flags.StringVar(&d.newStrategy, "new-strategy", "", "the strategy's `name` in NEW, if it is not that of -strategy")
+	flags.StringVar(&d.urls, "urls", "", "a `file` of requests as route reads them, or - for stdin (default: a random sample)")
+	flags.Func("n", "the `size` of the sample (default 100 a rule, from 20,000 to 1,000,000)", func(s string) (err error) {
+		d.samples, err = conftext.Int(s, 1, 1<<30)
+		return err
+	})
+	flags.Uint64Var(&d.seed, "seed", 1, "the sample's `seed`")
+	flags.BoolVar(&d.asJSON, "json", false, "print a JSON object")
+	flags.Func("max-moved", "fail if more than this `share` of requests moves, such as 5% or 0.05", func(s string) (err error) {
+		d.maxMoved, err = parsePercent(s)
+		return err
+	})
+	return d.run
+}
+
+// parsePercent refuses a bare 1 or more: "1" could mean all or a hundredth, and
+// a wrong guess would disarm a check.
+func parsePercent(s string) (float64, error) {
+	digits, isPercent := strings.CutSuffix(s, "%")
+	n, err := strconv.ParseFloat(digits, 64)
+	switch {
+	case err == nil && isPercent && 0 <= n && n <= 100:
+		return n, nil
+	case err == nil && !isPercent && 0 <= n && n < 1:
+		return 100 * n, nil
+	}
+	return 0, errors.New("want a percentage such as 5%, or a fraction below 1 such as 0.05")
+}
+
+func (d *differ) run(_ context.Context, args []string) error {
+	if len(args) != 2 {
+		return usagef("want two configs")
+	}
+	d.useTable(&hoststatus.Table{Clock: d.clock.now})
+	before, err := d.open(args[0], d.std.err)
+	if err != nil {
+		return err
+	}
+	after, err := d.open(args[1], d.std.err)
+	if err != nil {
+		return err
+	}
+	report, err := d.compare(before, after)
+	if err != nil {
+		return err
+	}
+	if d.asJSON {
+		err = printJSON(d.std.out, struct {
+			*routediff.Report
+			MovedShare float64 `json:"moved_share"`
+		}{report, report.MovedShare()})
+	} else {
+		_, err = fmt.Fprint(d.std.out, report)
+	}
+	if moved := 100 * report.MovedShare(); err == nil && moved > d.maxMoved*(1+1e-12) {
+		return fmt.Errorf("%.4g%% of requests move; the most allowed is %.4g%%", moved, d.maxMoved)
+	}
+	return err
+}
+
+func (d *differ) compare(oldConfig, newConfig config) (*routediff.Report, error) {
+	_, oldIsSet := oldConfig.(*strategy.Set)
+	_, newIsSet := newConfig.(*strategy.Set)
+	// Two sets are compared name by name, unless a name is given.
+	byName := oldIsSet && newIsSet && d.strategy == "" && d.newStrategy == ""
+	before, err := choose(oldConfig, d.strategy, byName)
+	if err != nil {
+		return nil, err
+	}
+	after, err := choose(newConfig, cmp.Or(d.newStrategy, d.strategy), byName)
+	if err != nil {
+		return nil, err
+	}
+	if d.urls == "" {
+		n := cmp.Or(d.samples, min(max(100*max(len(before.Pools()), len(after.Pools())), 20_000), 1_000_000))
+		return routediff.Compare(before, after, routediff.Sample(n, d.seed, before, after)), nil
+	}
+
+	lines := newLineReader("stdin", d.std.in)
+	if d.urls != "-" {
+		f, err := os.Open(d.urls)
+		if err != nil {
+			return nil, conftext.ReadError(d.urls, err)
+		}
+		defer f.Close()
+		lines = newLineReader(d.urls, f)
+	}
+	var failure diag.Error
+	report := routediff.Compare(before, after, d.requests(lines, &failure, before, after))
+	switch {
+	case lines.err() != nil:
+		return nil, lines.err()
+	case failure.Errors != nil:
+		return nil, &failure
+	case report.Requests == 0:
+		return nil, conftext.Fatal(diag.Position{File: lines.pos.File}, "no requests")
+	}
+	return report, nil
+}
+
+// choose narrows a set to one strategy, unless whole sets are being compared.
+func choose(cfg config, name string, whole bool) (config, error) {
+	set, ok := cfg.(*strategy.Set)
+	if !ok || whole {
+		return cfg, nil
+	}
+	if err := checkName(set, name); err != nil {
+		return nil, err
+	}
+	pool, _ := set.Get(cmp.Or(name, set.Names()[0]))
+	return pool, nil
+}
+
+func (d *differ) requests(lines *lineReader, failure *diag.Error, before, after config) iter.Seq[nexthop.Request] {
+	const maxErrors = 100
+	return func(yield func(nexthop.Request) bool) {
+		for text := range lines.all() {
+			line, err := parseRequestLine(text)
+			var req nexthop.Request
+			if err == nil {
+				req, err = line.request("")
+			}
+			// A name that one side has is a change to report. No name is a mistake.
+			if err == nil && (req.Strategy == "" || checkName(before, req.Strategy) != nil) {
+				err = checkName(after, req.Strategy)
+			}
+			if err == nil && req.Strategy == "" {
+				err = checkName(before, "")
+			}
+			if err != nil {
+				failure.Errors = append(failure.Errors, lines.problem(err))
+			}
+			d.clock.set(line.Time)
+			if len(failure.Errors) == maxErrors || err == nil && !yield(req) {
+				return
+			}
+		}
+	}
+}

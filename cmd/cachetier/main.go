@@ -1,0 +1,164 @@
+// Command cachetier checks, explains, compares and runs the routing configs of
+// a cache hierarchy. Run "cachetier help" for its commands; docs/command.md
+// describes them.
+package main
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"runtime/debug"
+	"slices"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/conftext"
+)
+
+func main() {
+	os.Exit(run(context.Background(), os.Args[1:], streams{os.Stdin, os.Stdout, os.Stderr}))
+}
+
+type streams struct {
+	in       io.Reader
+	out, err io.Writer
+}
+
+type command struct {
+	name, args, summary string
+
+	// setUp declares the command's flags, and returns what runs once they are parsed.
+	setUp func(*flag.FlagSet, streams) func(ctx context.Context, args []string) error
+}
+
+func commands() []command {
+	return []command{
+		{"check", "CONFIG...", "load configs and print every error and warning", checkCommand},
+		{"route", "CONFIG [URL...]", "print each request's hops; with no URL, read requests from stdin", routeCommand},
+		{"explain", "CONFIG URL", "say why a request takes its route", explainCommand},
+		{"diff", "OLD NEW", "say what a change of config would move", diffCommand},
+		{"icp", "HOST:PORT URL", "send one ICP query and print the reply", icpCommand},
+		{"proxy", "", "run a forward proxy, or with -origin a reverse proxy", proxyCommand},
+	}
+}
+
+// The exit statuses, besides 0.
+const (
+	exitFailed = 1 // a bad config, or a failed check
+	exitUsage  = 2
+)
+
+// A usageError is a mistake in what the user typed.
+type usageError struct{ error }
+
+func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
+
+// errReported is a failure that has already been printed.
+var errReported = errors.New("failed")
+
+func run(ctx context.Context, args []string, std streams) int {
+	if len(args) == 0 {
+		printUsage(std.err)
+		return exitUsage
+	}
+	switch args[0] {
+	case "help", "-h", "-help", "--help":
+		if len(args) == 1 || args[1] == "help" {
+			printUsage(std.out)
+			return 0
+		}
+		args = []string{args[1], "-h"}
+	case "version", "-version", "--version":
+		fmt.Fprintln(std.out, "cachetier", version())
+		return 0
+	}
+	var names []string
+	for _, c := range commands() {
+		if c.name == args[0] {
+			return c.run(ctx, args[1:], std)
+		}
+		names = append(names, c.name)
+	}
+	fmt.Fprintf(std.err, "cachetier: unknown command %s%s\n", conftext.Quote(args[0]), conftext.Suggest(args[0], slices.Values(names)))
+	printUsage(std.err)
+	return exitUsage
+}
+
+func (c command) run(ctx context.Context, args []string, std streams) int {
+	flags := flag.NewFlagSet(c.name, flag.ContinueOnError)
+	flags.SetOutput(io.Discard)
+	body := c.setUp(flags, std)
+	err := flags.Parse(args)
+	switch {
+	case errors.Is(err, flag.ErrHelp):
+		fmt.Fprintf(std.out, "usage: cachetier %s [flags] %s\n\n%s\n\n", c.name, c.args, c.summary)
+		flags.SetOutput(std.out)
+		flags.PrintDefaults()
+		return 0
+	case err != nil:
+		err = usageError{err}
+	case !slices.Contains(args, "--") && slices.ContainsFunc(flags.Args(), func(a string) bool { return len(a) > 1 && a[0] == '-' }):
+		err = usagef("flags must come before the arguments")
+	default:
+		err = body(ctx, flags.Args())
+	}
+	return c.exitStatus(err, std.err)
+}
+
+func (c command) exitStatus(err error, stderr io.Writer) int {
+	var (
+		usage   usageError
+		failure *diag.Error
+	)
+	switch {
+	case err == nil:
+		return 0
+	case errors.As(err, &usage):
+		fmt.Fprintf(stderr, "cachetier %s: %s\nusage: cachetier %[1]s [flags] %[3]s (-h lists the flags)\n", c.name, oneLine(err), c.args)
+		return exitUsage
+	case errors.As(err, &failure):
+		printProblems(stderr, failure.Errors, failure.Warnings)
+	case !errors.Is(err, errReported):
+		fmt.Fprintf(stderr, "cachetier %s: %s\n", c.name, oneLine(err))
+	}
+	return exitFailed
+}
+
+func oneLine(err error) string { return diag.Problem{Message: err.Error()}.String() }
+
+func printProblems(w io.Writer, errs, warnings []diag.Problem) {
+	buffered := bufio.NewWriter(w)
+	defer buffered.Flush()
+	for _, p := range errs {
+		fmt.Fprintln(buffered, p)
+	}
+	for _, p := range warnings {
+		p.Message = "warning: " + p.Message
+		fmt.Fprintln(buffered, p)
+	}
+}
+
+func printJSON(w io.Writer, value any) error {
+	enc := json.NewEncoder(w)
+	enc.SetEscapeHTML(false)
+	return enc.Encode(value)
+}
+
+func printUsage(w io.Writer) {
+	fmt.Fprint(w, "usage: cachetier COMMAND [flags] ARGUMENTS\n\n")
+	for _, c := range commands() {
+		fmt.Fprintf(w, "  %-24s %s\n", c.name+" "+c.args, c.summary)
+	}
+	fmt.Fprint(w, "\n\"cachetier help COMMAND\" lists a command's flags.\n")
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}

@@ -1,0 +1,77 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+func (p *proxy) newLogger(w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: p.logLevel}
+	if p.logJSON {
+		return slog.New(slog.NewJSONHandler(w, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
+}
+
+// trace logs attempts. It leaves out the URL, which may hold a credential.
+func (p *proxy) trace() *nexthop.Trace {
+	logAt := func(level slog.Level, message string) func(context.Context, nexthop.Attempt) {
+		if level < p.logLevel {
+			return nil
+		}
+		return func(ctx context.Context, a nexthop.Attempt) {
+			attrs := []slog.Attr{
+				slog.String("hop", a.Hop.String()), slog.String("outcome", a.Outcome.String()),
+				slog.String("reason", string(a.Decision.Reason)), slog.Duration("elapsed", a.Elapsed),
+			}
+			if a.Pool != nil {
+				attrs = append(attrs, slog.String("rule", a.Pool.Name()))
+			}
+			if a.Err != nil {
+				attrs = append(attrs, slog.String("error", a.Err.Error()))
+			}
+			p.log.LogAttrs(ctx, level, message, attrs...)
+		}
+	}
+	return &nexthop.Trace{
+		Done:     logAt(slog.LevelDebug, "attempt"),
+		Retry:    logAt(slog.LevelInfo, "retrying"),
+		Markdown: logAt(slog.LevelWarn, "parent marked down"),
+		Restore:  logAt(slog.LevelInfo, "parent restored"),
+	}
+}
+
+func (p *proxy) logChange(c hoststatus.Change) {
+	switch {
+	case !c.Down:
+		p.log.Info("host status cleared", "host", c.Host, "reason", c.Reason)
+	case c.Cause != nil:
+		p.log.Warn("host down", "host", c.Host, "reason", c.Reason, "error", c.Cause)
+	default:
+		p.log.Warn("host down", "host", c.Host, "reason", c.Reason)
+	}
+}
+
+func (p *proxy) logWarnings(warnings []diag.Problem) {
+	for _, w := range warnings {
+		p.log.Warn("config warning", "at", w.Position.String(), "kind", w.Kind, "message", w.Message)
+	}
+}
+
+func (p *proxy) logReloadFailure(err error) {
+	const message = "reload failed; the old config stays"
+	var failure *diag.Error
+	if !errors.As(err, &failure) {
+		p.log.Error(message, "error", err)
+		return
+	}
+	for _, problem := range failure.Errors {
+		p.log.Error(message, "error", problem.Error())
+	}
+}
