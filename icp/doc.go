@@ -1,0 +1,18 @@
+// Package icp asks neighboring caches for an object before going upstream, and
+// answers when they ask. It speaks version 2 of the Internet Cache Protocol
+// (RFC 2186), as Squid does and Apache Traffic Server (ATS) once did.
+//
+// A [Node] is one UDP socket that both sends queries and answers them. Its
+// peers come from an icp.config (see [Load]) or from Go code. A [Transport]
+// carries a cache's misses. It queries through a Node, then fetches from
+//
+//  1. the first peer that says HIT; else
+//  2. a parent that says MISS, each in turn; else
+//  3. the transport that it wraps.
+//
+// A Node that no Transport uses only answers. [Ask] sends a single query, for
+// diagnosis.
+//
+// ICP has neither authentication nor encryption, so keep it on a trusted
+// network. docs/icp.md lists every field, default and limit.
+package icp

@@ -1,0 +1,78 @@
+package icp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+const defaultTimeout = 2 * time.Second
+
+// Options are the settings of a [Node]. The zero value makes one that has
+// nobody to ask and answers nobody. No number may be negative.
+type Options struct {
+	// Peers are the caches to ask, at most 1,024. Their queries are answered,
+	// from whatever port. See also [Node.SetPeers].
+	Peers []Peer
+
+	// Self is left out of the peers, so that a fleet can share one list, unless
+	// its mode is UseSelf. Its port is the HTTP port. A peer at the node's own
+	// ICP address is always left out.
+	Self hoststatus.Self
+
+	// Resolver looks up the peers that have no IP. Nil means the default resolver.
+	Resolver *net.Resolver
+
+	// Timeout is how long a query waits for replies. Zero means 2 seconds.
+	Timeout time.Duration
+
+	// DeadAfter is the number of queries in a row that a peer may leave
+	// unanswered before it is no longer waited for. It is still asked, and one
+	// reply in time revives it. Zero means 20.
+	DeadAfter int
+
+	// MaxPending limits the queries that wait at once. Zero means 4,096.
+	MaxPending int
+
+	// Holds reports whether this cache could serve the URL without fetching it,
+	// now and for 30 seconds more. Nil means that it holds nothing.
+	//
+	// The URL is absolute, with its scheme and host in lower case, and has no
+	// default port, user information, fragment, blank or ASCII control character.
+	// Holds is called from several goroutines at once. It should return when ctx
+	// ends, which is after Timeout or when the node closes.
+	Holds func(ctx context.Context, url string) bool
+
+	// Allow lists the networks whose queries are answered, besides the peers'.
+	Allow []netip.Prefix
+
+	// MaxLookups limits the calls of Holds at once. Further queries are answered
+	// with [MissNoFetch]. Zero means 1,024.
+	MaxLookups int
+}
+
+func (o Options) check() error {
+	switch {
+	case o.Timeout < 0 || o.DeadAfter < 0 || o.MaxPending < 0 || o.MaxLookups < 0:
+		return errors.New("icp: Timeout, DeadAfter, MaxPending and MaxLookups must not be negative")
+	case slices.ContainsFunc(o.Allow, func(p netip.Prefix) bool { return !p.IsValid() || p.Addr().Is4In6() }):
+		return errors.New("icp: Allow has a prefix that is invalid or IPv4-mapped")
+	}
+	return nil
+}
+
+// withDefaults fills in the zeros, and shares no slice with o that a node keeps.
+func (o Options) withDefaults() Options {
+	o.Timeout = cmp.Or(o.Timeout, defaultTimeout)
+	o.DeadAfter = cmp.Or(o.DeadAfter, 20)
+	o.MaxPending = cmp.Or(o.MaxPending, 4096)
+	o.MaxLookups = cmp.Or(o.MaxLookups, 1024)
+	o.Allow, o.Self.Names = slices.Clone(o.Allow), slices.Clone(o.Self.Names)
+	return o
+}

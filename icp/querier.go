@@ -1,0 +1,306 @@
+package icp
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+)
+
+// ErrBusy is returned for a query when [Options.MaxPending] others are waiting.
+var ErrBusy = errors.New("icp: too many queries are pending")
+
+var errClosed = fmt.Errorf("icp: %w", net.ErrClosed)
+
+// A Result says which peers to fetch from. It belongs to the caller, and each
+// of its peers has an IP. With no Hit and no Parents, go upstream as usual.
+type Result struct {
+	// Hit is the first peer that said it holds the object, or nil.
+	Hit *Peer
+
+	// Parents are those that said MISS, if there is no Hit. The first is the one
+	// whose turn it is.
+	Parents []Peer
+
+	// TimedOut says that a peer that was waited for did not reply.
+	TimedOut bool
+}
+
+// A querier sends queries and matches replies to them. It knows no socket.
+type querier struct {
+	opts  *Options
+	stats *counters
+	send  func(datagram []byte, to target) error
+
+	mu      sync.Mutex
+	roster  *roster
+	health  map[netip.AddrPort]*health // of the roster's peers
+	open    map[uint32]*query          // by request number
+	waiting int                        // callers
+	serial  uint64                     // of the latest query
+	turn    uint64                     // among parents
+	closed  bool
+}
+
+type health struct {
+	silences int    // queries in a row that timed out
+	answered uint64 // the latest serial that it replied to
+}
+
+// A query is open until every peer has replied or its time is up. That may be
+// after its caller has gone, which is how a dead peer gets to show life.
+type query struct {
+	message
+	serial uint64
+	roster *roster
+	timer  *time.Timer
+
+	slots      []slot // one for each peer
+	unanswered int    // slots that are not filled
+	awaited    int    // those of them that the caller waits for
+
+	done chan struct{} // closed when the caller need wait no more
+	over bool          // done is closed, and the fields below are final
+	hit  *Peer
+	late bool
+	err  error
+}
+
+type slot struct {
+	health  *health
+	awaited bool
+	filled  bool   // by a reply, or because the query could not be sent
+	reply   Opcode // zero if there is none
+}
+
+func newQuerier(opts *Options, stats *counters, send func([]byte, target) error) *querier {
+	return &querier{opts: opts, stats: stats, send: send, roster: newRoster(nil), open: map[uint32]*query{}}
+}
+
+func (qr *querier) setRoster(r *roster) {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	kept := make(map[netip.AddrPort]*health, len(r.peers))
+	for addr := range r.index {
+		if kept[addr] = qr.health[addr]; kept[addr] == nil {
+			kept[addr] = new(health)
+		}
+	}
+	qr.roster, qr.health = r, kept
+}
+
+func (qr *querier) currentRoster() *roster {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	return qr.roster
+}
+
+func (qr *querier) dead() []Peer {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(qr.roster.peers), func(p Peer) bool {
+		return qr.health[p.icpAddr()].silences < qr.opts.DeadAfter
+	})
+}
+
+// ask queries every peer for a normal URL.
+func (qr *querier) ask(ctx context.Context, url string) (Result, error) {
+	if ctx.Err() != nil {
+		return Result{}, context.Cause(ctx)
+	}
+	q, err := qr.begin(url)
+	if q == nil {
+		return Result{}, err
+	}
+	datagram := q.encode()
+	for _, t := range q.roster.targets {
+		if qr.send(datagram, t) != nil {
+			qr.unsent(q, t)
+		}
+	}
+	select {
+	case <-q.done:
+	case <-ctx.Done():
+	}
+	return qr.finish(ctx, q)
+}
+
+// begin opens a query. It returns nil and no error if there is nobody to ask.
+func (qr *querier) begin(url string) (*query, error) {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	peers := qr.roster.peers
+	switch {
+	case qr.closed:
+		return nil, errClosed
+	case len(peers) == 0:
+		return nil, nil
+	case qr.waiting >= qr.opts.MaxPending:
+		qr.stats.add(&qr.stats.Busy, 1)
+		return nil, ErrBusy
+	}
+	qr.serial++
+	q := &query{
+		message: message{op: opQuery, url: url}, serial: qr.serial, roster: qr.roster,
+		slots: make([]slot, len(peers)), unanswered: len(peers), done: make(chan struct{}),
+	}
+	for q.number == 0 || qr.open[q.number] != nil {
+		q.number = newNumber()
+	}
+	for i, p := range peers {
+		s := &q.slots[i]
+		s.health = qr.health[p.icpAddr()]
+		if s.awaited = s.health.silences < qr.opts.DeadAfter; s.awaited {
+			q.awaited++
+		}
+	}
+	if q.awaited == 0 {
+		q.end()
+	}
+	qr.open[q.number] = q
+	q.timer = time.AfterFunc(qr.opts.Timeout, func() { qr.expire(q) })
+	qr.waiting++
+	qr.stats.add(&qr.stats.Queries, 1)
+	qr.stats.add(&qr.stats.Pending, 1)
+	return q, nil
+}
+
+func (qr *querier) unsent(q *query, t target) {
+	qr.stats.add(&qr.stats.SendErrors, 1)
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	for _, i := range t.peers {
+		if !q.slots[i].filled {
+			qr.fill(q, i, 0)
+		}
+	}
+}
+
+// receive takes a reply, or drops and counts it.
+func (qr *querier) receive(m message, from netip.AddrPort) {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	q, r := qr.open[m.number], qr.roster
+	if q != nil {
+		r = q.roster
+	}
+	switch i, known := r.index[from]; {
+	case !known:
+		qr.stats.add(&qr.stats.Strangers, 1)
+	case q == nil || q.url != m.url || q.slots[i].filled:
+		qr.stats.add(&qr.stats.Unexpected, 1)
+	default:
+		h := q.slots[i].health
+		h.silences, h.answered = 0, max(h.answered, q.serial)
+		qr.fill(q, i, m.op)
+	}
+}
+
+// fill records all that will be heard from peer i. The caller holds qr.mu.
+func (qr *querier) fill(q *query, i int, reply Opcode) {
+	s := &q.slots[i]
+	s.filled, s.reply = true, reply
+	if s.awaited {
+		q.awaited--
+	}
+	if reply.isHit() && !q.over {
+		peer := q.roster.peers[i]
+		q.hit = &peer
+	}
+	if q.hit != nil || q.awaited == 0 {
+		q.end()
+	}
+	if q.unanswered--; q.unanswered == 0 {
+		qr.forget(q)
+	}
+}
+
+func (qr *querier) expire(q *query) {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	if qr.open[q.number] != q {
+		return // the timer was stopped too late
+	}
+	for _, s := range q.slots {
+		// Silence says nothing of a peer that has since answered a later query.
+		if !s.filled && s.health.answered < q.serial {
+			s.health.silences = min(s.health.silences+1, qr.opts.DeadAfter)
+		}
+	}
+	q.late = !q.over
+	q.end()
+	qr.forget(q)
+}
+
+// finish is the caller's leaving.
+func (qr *querier) finish(ctx context.Context, q *query) (Result, error) {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	qr.waiting--
+	qr.stats.add(&qr.stats.Pending, -1)
+	// With a dead peer every query would stay open for the whole timeout. The
+	// oldest are the ones kept, so that a slow reply can still revive the peer.
+	if len(qr.open) > qr.opts.MaxPending {
+		qr.forget(q)
+	}
+	switch {
+	case !q.over:
+		return Result{}, context.Cause(ctx)
+	case q.err != nil:
+		return Result{}, q.err
+	case q.hit != nil:
+		qr.stats.add(&qr.stats.Hits, 1)
+		return Result{Hit: q.hit}, nil
+	case q.late:
+		qr.stats.add(&qr.stats.Timeouts, 1)
+	}
+	return Result{Parents: qr.parentsInTurn(q), TimedOut: q.late}, nil
+}
+
+// parentsInTurn lists the parents that said MISS. The caller holds qr.mu.
+func (qr *querier) parentsInTurn(q *query) []Peer {
+	var parents []Peer
+	for i, p := range q.roster.peers {
+		if p.Parent && q.slots[i].reply == Miss {
+			parents = append(parents, p)
+		}
+	}
+	if len(parents) == 0 {
+		return nil
+	}
+	first := qr.turn % uint64(len(parents))
+	qr.turn++
+	return slices.Concat(parents[first:], parents[:first])
+}
+
+// forget stops listening for replies to q. The caller holds qr.mu.
+func (qr *querier) forget(q *query) {
+	if qr.open[q.number] == q {
+		q.timer.Stop()
+		delete(qr.open, q.number)
+	}
+}
+
+func (qr *querier) close() {
+	qr.mu.Lock()
+	defer qr.mu.Unlock()
+	qr.closed = true
+	for _, q := range qr.open {
+		if !q.over {
+			q.err = errClosed
+		}
+		q.end()
+		qr.forget(q)
+	}
+}
+
+func (q *query) end() {
+	if !q.over {
+		q.over = true
+		close(q.done)
+	}
+}
