@@ -92,11 +92,10 @@ func (a *Array) owners(standing []int) []int {
 // exemption says why a Node serves a request without ranking it, or returns "".
 // Carpable is the value of a trusted sender's ATS-Carpable field.
 func (a *Array) exemption(method string, u *nexthop.URL, carpable string) string {
-	is := func(name string) bool { return strings.EqualFold(method, name) }
 	switch {
 	case a.cfg.HealthCheck == "":
 		return "there is no healthcheck"
-	case is(http.MethodDelete), is("PURGE"), is(http.MethodConnect):
+	case staysHere(method):
 		return "the method is never forwarded"
 	case len(a.whitelist) == 0:
 		if a.blacklist.has(u) {
@@ -108,6 +107,12 @@ func (a *Array) exemption(method string, u *nexthop.URL, carpable string) string
 		return "the sender asked for that"
 	}
 	return ""
+}
+
+// staysHere reports whether a method is aimed at this very cache, or has no URL.
+func staysHere(method string) bool {
+	is := func(name string) bool { return strings.EqualFold(method, name) }
+	return is(http.MethodDelete) || is("PURGE") || is(http.MethodConnect)
 }
 
 // Config returns a copy of the array's configuration, with defaults filled in.

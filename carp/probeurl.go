@@ -3,6 +3,7 @@ package carp
 import (
 	"errors"
 	"fmt"
+	"net/url"
 	"strconv"
 	"strings"
 
@@ -17,6 +18,8 @@ func probeURL(template string, m Member) (nexthop.URL, error) {
 	}
 	return nexthop.ParseURL(strings.NewReplacer("{host}", host, "{port}", strconv.Itoa(int(m.Port))).Replace(template))
 }
+
+var errProbeURL = errors.New("healthcheck: the URL has a malformed escape")
 
 // checkProbeURL's errors leave out the URL, which may hold a secret.
 func checkProbeURL(template string) error {
@@ -34,11 +37,14 @@ func checkProbeURL(template string) error {
 	case strings.ContainsAny(u.Path+u.Query, "{}"):
 		return errors.New("healthcheck: the only substitutions are {host} and {port}")
 	}
+	if _, err := url.Parse(u.String()); err != nil {
+		return errProbeURL
+	}
 	return nil
 }
 
-func authorityOf(url string) string {
-	_, rest, _ := strings.Cut(url, "://")
+func authorityOf(rawURL string) string {
+	_, rest, _ := strings.Cut(rawURL, "://")
 	if i := strings.IndexAny(rest, "/?#"); i >= 0 {
 		return rest[:i]
 	}

@@ -1,0 +1,201 @@
+package carp
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/netip"
+	"reflect"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// A Node is one program's part in an array: the present [Array], who is up,
+// whom to trust, and the counters. Any number of [Handler] and [Transport]
+// values may share it. Its array's Options.Self says which member it is; a Node
+// that is no member forwards whatever it can.
+//
+// Make one with [NewNode], and set its fields before first use. It is then safe
+// for concurrent use. It starts nothing in the background but by [Node.Run].
+type Node struct {
+	// Trusted lists the networks, besides the members' own addresses, whose
+	// ATS-Carp header fields count. Whoever can connect from a trusted address
+	// can skip routing and, on the forward port, choose the origin's address.
+	Trusted []netip.Prefix
+
+	// Peers carries forwards and probes. It is given the member's address as the
+	// URL's host, and must use no proxy. Nil means a transport that checks a
+	// member's certificate against the member's name and, if this host is listed
+	// by IP address, connects from that address.
+	Peers http.RoundTripper
+
+	// ConnectTimeout and ResponseHeaderTimeout limit each attempt to forward, as
+	// in [nexthop.Transport].
+	ConnectTimeout, ResponseHeaderTimeout time.Duration
+
+	// Resolver looks up the members, and the origin of each post-remap forward.
+	// Nil means the default resolver.
+	Resolver *net.Resolver
+
+	// OnPlace, if set, is called on a request's goroutine once it is settled who
+	// serves the request. It must not change r.
+	OnPlace func(r *http.Request, p Placement)
+
+	// OnReload, if set, is called by Run when a reload finds a new configuration,
+	// fails, or succeeds after failing; a is the array then in use. The same
+	// failure is not reported twice in a row.
+	OnReload func(a *Array, err error)
+
+	load     func() (*Array, error)
+	reloader *nexthop.Reloader
+	reloaded chan struct{}    // wakes Run
+	health   hoststatus.Table // for arrays that bring none
+	running  atomic.Bool
+	counts   nodeCounts
+
+	once      sync.Once
+	peers     http.RoundTripper
+	forwarder nexthop.Transport
+	direct    nexthop.Transport // for a Transport with no Base
+}
+
+var errNoNode = errors.New("carp: the Node must come from NewNode")
+
+// NewNode calls load now and for each reload, one call at a time. For an array
+// that never changes, return the same one. Who is up is kept in the array's
+// Options.Health or, without that, in a table of the Node's own.
+func NewNode(load func() (*Array, error)) (*Node, error) {
+	if load == nil {
+		return nil, errors.New("carp: NewNode needs a load function")
+	}
+	n := &Node{load: load, reloaded: make(chan struct{}, 1)}
+	var err error
+	if n.reloader, err = nexthop.NewReloader(n.loadRoster); err != nil {
+		return nil, err
+	}
+	return n, nil
+}
+
+func (n *Node) loadRoster() (nexthop.Strategy, error) {
+	a, err := n.load()
+	if err != nil {
+		return nil, err
+	}
+	if a == nil || a.pool == nil {
+		return nil, errors.New("carp: the load function returned no array")
+	}
+	old := n.roster()
+	if old != nil && old.same(a) {
+		return old, nil
+	}
+	return newRoster(a, &n.health, old), nil
+}
+
+// same reports whether a Node would behave alike with either array.
+func (a *Array) same(b *Array) bool {
+	x, y := a.opts, b.opts
+	x.Health, y.Health = nil, nil // compared by identity, not content
+	return a.opts.Health == b.opts.Health && reflect.DeepEqual(x, y) && reflect.DeepEqual(a.cfg, b.cfg)
+}
+
+// roster returns nil for a Node that is not from NewNode.
+func (n *Node) roster() *roster {
+	if n == nil || n.reloader == nil {
+		return nil
+	}
+	return n.reloader.Current().(*roster)
+}
+
+// Array returns the array now in use.
+func (n *Node) Array() *Array {
+	if ro := n.roster(); ro != nil {
+		return ro.Array
+	}
+	return new(Array)
+}
+
+// Reload loads the array again. On an error the old one stays. Members that
+// remain keep their health and counters, and requests under way finish as they
+// began.
+func (n *Node) Reload() error {
+	if n.roster() == nil {
+		return errNoNode
+	}
+	if err := n.reloader.Reload(); err != nil {
+		return err
+	}
+	select {
+	case n.reloaded <- struct{}{}:
+	default:
+	}
+	return nil
+}
+
+// Run probes the members and reloads the array, each at its interval, until ctx
+// ends. It then waits for its goroutines and returns ctx's error. Only one call
+// may run at a time.
+//
+// Members start up. The first probes leave at once and include this host, so
+// open the listener first.
+func (n *Node) Run(ctx context.Context) error {
+	if n.roster() == nil {
+		return errNoNode
+	}
+	if !n.running.CompareAndSwap(false, true) {
+		return errors.New("carp: the Node is already running")
+	}
+	defer n.running.Store(false)
+	n.init()
+	for ctx.Err() == nil {
+		ro := n.roster()
+		checking, stop := context.WithCancel(ctx)
+		var checker sync.WaitGroup
+		checker.Go(func() { n.check(checking, ro) })
+		n.awaitChange(ctx, ro)
+		stop()
+		checker.Wait()
+		ro.retire(n.roster())
+	}
+	return ctx.Err()
+}
+
+// awaitChange reloads at each interval, until ro is replaced or ctx ends.
+func (n *Node) awaitChange(ctx context.Context, ro *roster) {
+	tick := time.NewTicker(ro.cfg.ReloadInterval)
+	defer tick.Stop()
+	for lastFailure := ""; n.roster() == ro; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-n.reloaded:
+			continue
+		case <-tick.C:
+		}
+		failure, err := "", n.reloader.Reload()
+		if err != nil {
+			failure = err.Error()
+		}
+		if n.OnReload != nil && (n.roster() != ro || failure != lastFailure) {
+			n.OnReload(n.Array(), err)
+		}
+		lastFailure = failure
+	}
+}
+
+// CloseIdleConnections closes the connections that are not carrying a request.
+func (n *Node) CloseIdleConnections() {
+	n.init()
+	closeIdle(n.peers)
+	n.direct.CloseIdleConnections()
+}
+
+func closeIdle(rt http.RoundTripper) {
+	if closer, ok := rt.(interface{ CloseIdleConnections() }); ok {
+		closer.CloseIdleConnections()
+	}
+}

@@ -1,0 +1,79 @@
+package carp
+
+import (
+	"context"
+	"net/http"
+	"net/netip"
+	"net/url"
+
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// A Placement says who serves a request, and what this node may do with the
+// response.
+type Placement struct {
+	// MayStore reports that the response belongs in this node's cache: the node
+	// is one of the URL's owners or stands in for them, or the request is not of
+	// a kind that the array routes.
+	MayStore bool
+
+	// ForwardedTo is the host:port of the member that answered.
+	// It is empty if the request is served here.
+	ForwardedTo string
+
+	// Routed reports that another member sent the request: a forward or a probe.
+	Routed bool
+
+	// Origin is the address that the sending member said to connect to, in
+	// post-remap mode. If it is valid the request has been remapped already, and
+	// must not be again.
+	Origin netip.AddrPort
+}
+
+// Status returns "CARP_FORWARDED" or "CARP_NOFORWARDED", as the plugin's logs do.
+func (p Placement) Status() string {
+	if p.ForwardedTo != "" {
+		return statusForwarded
+	}
+	return "CARP_NOFORWARDED"
+}
+
+const statusForwarded = "CARP_FORWARDED"
+
+// PlacementOf returns the placement of a request that a [Handler] gave to Next
+// or a [Transport] to Base. Given the context of a response's Request, it
+// returns how the Transport got that response.
+func PlacementOf(ctx context.Context) (p Placement, ok bool) {
+	if s, ok := ctx.Value(settledKey{}).(*settled); ok {
+		return s.Placement, true
+	}
+	return Placement{}, false
+}
+
+type settledKey struct{}
+
+// settled marks a request that a Node has placed, so that it is not routed again.
+type settled struct {
+	Placement
+	node *Node
+	fill *fill // for a replica that is not the first owner
+}
+
+// A fill lets a Transport under a Handler fetch a replica's miss from the first
+// owner, in the form in which the Handler would have forwarded it.
+type fill struct {
+	route  *route
+	wanted nexthop.URL // as Next got it
+	url    *url.URL    // as it was ranked
+	host   string
+}
+
+// settle reports the placement, and returns a copy of r that carries it.
+func (n *Node) settle(r *http.Request, s *settled) *http.Request {
+	s.node = n
+	r = r.WithContext(context.WithValue(r.Context(), settledKey{}, s))
+	if n.OnPlace != nil {
+		n.OnPlace(r, s.Placement)
+	}
+	return r
+}

@@ -1,0 +1,107 @@
+package carp
+
+import (
+	"errors"
+	"net/http"
+
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// A Transport is an [http.RoundTripper] that sends each request to the member
+// that owns its URL, or to Base if that is this host or no member can be
+// reached. It is safe for concurrent use.
+//
+// In pre-remap mode the owner is chosen by the request's Host, and the owner
+// maps it to an origin. In post-remap mode the URL is the origin's.
+//
+// A request that reached no member goes on to the next whatever its method. One
+// that may have been acted on does so only if it is safe to repeat; otherwise
+// the error is a [*nexthop.Error]. No response is retried, whatever its status.
+//
+// Under a [Handler] of the same Node, keep the request's context: it tells the
+// Transport not to route the request again.
+type Transport struct {
+	// Node must not be nil.
+	Node *Node
+
+	// Base carries the requests that are served here, with their own context and
+	// no ATS-Carp field. Nil means a zero [nexthop.Transport], which goes direct.
+	Base http.RoundTripper
+}
+
+// RoundTrip implements [http.RoundTripper]. Pass the context of the response's
+// Request to [PlacementOf] to learn who served it.
+func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	n, ro := t.Node, t.Node.roster()
+	switch {
+	case ro == nil:
+		return refuse(r, errNoNode)
+	case r.URL == nil:
+		return refuse(r, errors.New("carp: the request has no URL"))
+	}
+	r, c := n.admit(ro, r)
+	if s, ok := r.Context().Value(settledKey{}).(*settled); ok && s.node == n {
+		return t.afterHandler(r, s)
+	}
+	if d, ok := r.Context().Value(deferredKey{}).(deferred); ok && d.node == n {
+		c = d.claim
+	}
+	rt, p := n.plan(ro, r, c)
+	if rt == nil {
+		return t.serveHere(n.settle(r, &settled{Placement: p}))
+	}
+	return t.follow(rt, r, r)
+}
+
+func refuse(r *http.Request, err error) (*http.Response, error) {
+	if r.Body != nil {
+		r.Body.Close()
+	}
+	return nil, err
+}
+
+// afterHandler sends a request that has been placed here already.
+func (t *Transport) afterHandler(r *http.Request, s *settled) (*http.Response, error) {
+	// Next may make other requests with the same context, and those are its own.
+	if s.fill == nil || nexthop.RequestFrom(r).URL != s.fill.wanted || staysHere(r.Method) {
+		return t.serveHere(r)
+	}
+	out := *r
+	out.URL, out.Host = s.fill.url, s.fill.host
+	return t.follow(s.fill.route, &out, r)
+}
+
+// follow forwards out, or else serves r here. The two have one body.
+func (t *Transport) follow(rt *route, out, r *http.Request) (*http.Response, error) {
+	a, err := t.Node.send(rt, out)
+	if err != nil {
+		return nil, err
+	}
+	r = t.Node.settle(r, &settled{Placement: a.Placement})
+	if a.resp == nil {
+		r.Body = a.body
+		return t.serveHere(r)
+	}
+	a.resp.Request = r
+	return a.resp, nil
+}
+
+func (t *Transport) serveHere(r *http.Request) (*http.Response, error) {
+	base := t.Base
+	if base == nil {
+		base = &t.Node.direct
+	}
+	resp, err := base.RoundTrip(r)
+	if resp != nil && resp.Request == nil {
+		resp.Request = r
+	}
+	return resp, err
+}
+
+// CloseIdleConnections closes the idle connections of the Node and of Base.
+func (t *Transport) CloseIdleConnections() {
+	if t.Node != nil {
+		t.Node.CloseIdleConnections()
+	}
+	closeIdle(t.Base)
+}
