@@ -18,10 +18,12 @@ type neighbor struct {
 	seen   chan *http.Request
 }
 
+const silence Opcode = 0
+
+// In place of a status.
 const (
-	silence    Opcode = 0
-	hangUp            = 0 // in place of a status
-	neverReply        = -1
+	hangUp = -1 - iota
+	neverReply
 )
 
 // newNeighbor starts one. It is a parent if its name says so, and the name is
