@@ -127,7 +127,7 @@ func (b *builder) plan(cfg *Config) (*plan, error) {
 	}
 	pl := &plan{
 		traits: key.traits, layout: l, ranker: cfg.Ranker,
-		health: b.opts.Health, opts: b.opts, ownHealth: b.ownHealth,
+		health: b.opts.Health, opts: b.opts, ownHealth: b.ownHealth, ats9: b.opts.ATS9,
 		retry: Retry{
 			SimpleCodes:   slices.Clone(cfg.Retry.SimpleCodes),
 			MarkdownCodes: slices.Clone(cfg.Retry.MarkdownCodes),

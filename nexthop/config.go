@@ -153,4 +153,9 @@ type Options struct {
 
 	CountTimeouts bool // a Timeout counts as a failure of the parent
 	NoMarkdown    bool // nothing does
+
+	// ATS9 reads URLs as Traffic Server 9 does, not as 10 does: the path that is
+	// hashed and matched ends at its first ";", and parent.config hashes a "?"
+	// that has no query after it. Set it to join a fleet of that version.
+	ATS9 bool
 }

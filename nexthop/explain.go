@@ -62,7 +62,7 @@ func (r Route) explain(req *Request) Explanation {
 		e.Policy += ", " + pl.mode.String()
 	}
 	if pl.policy.hashes() {
-		e.Key = pl.hash.key(req)
+		e.Key = pl.key(req)
 	}
 	e.LeftOut, e.Retries = r.leftOut(e.Hops), r.retryNotes()
 	return e

@@ -55,22 +55,27 @@ func (h *Hash) function() siphash.Key {
 }
 
 // sum hashes the request's key.
-func (h *Hash) sum(req *Request) uint64 {
-	if req.CacheKey == "" && req.SelectionURL == nil && h.URL != CacheURL &&
+func (pl *plan) sum(req *Request) uint64 {
+	h := &pl.hash
+	if req.CacheKey == "" && req.SelectionURL == nil && h.URL != CacheURL && !pl.ats9 &&
 		(h.Key == KeyPath || h.Key == KeyPathQuery && req.URL.Query == "") {
 		return h.function().Sum(urltext.RoutedPath(req.URL.Path))
 	}
+	return pl.sumParts(req)
+}
+
+func (pl *plan) sumParts(req *Request) uint64 {
 	var (
 		parts [maxKeyParts]string
 		port  [5]byte
 	)
-	digits := string(h.appendPort(port[:0], req))
-	return h.function().SumParts(h.appendKey(parts[:0], req, digits)...)
+	digits := string(pl.hash.appendPort(port[:0], req))
+	return pl.hash.function().SumParts(pl.appendKey(parts[:0], req, digits)...)
 }
 
 // key returns the text that sum hashes.
-func (h *Hash) key(req *Request) string {
-	return strings.Join(h.appendKey(nil, req, string(h.appendPort(nil, req))), "")
+func (pl *plan) key(req *Request) string {
+	return strings.Join(pl.appendKey(nil, req, string(pl.hash.appendPort(nil, req))), "")
 }
 
 const maxKeyParts = 12
@@ -99,8 +104,8 @@ func (h *Hash) appendPort(b []byte, req *Request) []byte {
 }
 
 // appendKey appends the pieces of the key, which are hashed without joining them.
-func (h *Hash) appendKey(parts []string, req *Request, port string) []string {
-	u, key := h.source(req)
+func (pl *plan) appendKey(parts []string, req *Request, port string) []string {
+	u, key := pl.hash.source(req)
 	if u == nil {
 		return append(parts, req.CacheKey)
 	}
@@ -116,9 +121,17 @@ func (h *Hash) appendKey(parts []string, req *Request, port string) []string {
 		}
 		parts = appendIfAny(parts, ":", port)
 	}
-	parts = append(parts, urltext.RoutedPath(u.Path))
+	path := urltext.RoutedPath(u.Path)
+	if pl.ats9 {
+		path = urltext.ATS9Path(path, key == KeyURL)
+	}
+	parts = append(parts, path)
 	switch key {
 	case KeyPathQuery:
+		// ATS oddity: only in parent.config, which alone has these two settings.
+		if pl.ats9 && pl.hash.PreferCacheKey && u.ForceQuery {
+			return append(parts, "?", u.Query)
+		}
 		parts = appendIfAny(parts, "?", u.Query)
 	case KeyPathFragment:
 		parts = appendIfAny(parts, "?", u.Fragment) // ATS oddity: not "#"

@@ -29,6 +29,7 @@ type plan struct {
 	health *hoststatus.Table
 	opts   *Options
 
+	ats9      bool // opts.ATS9, nearer to hand
 	ownHealth bool // the caller gave no table
 }
 
@@ -80,7 +81,7 @@ func (p *Pool) Route(req Request) (r Route) {
 	case pl.ranker != nil:
 		r.url = req.URL
 	case pl.policy.hashes():
-		r.seed = pl.hash.sum(&req)
+		r.seed = pl.sum(&req)
 	case pl.policy == ClientIP:
 		r.seed = clientNumber(req.Client)
 	}

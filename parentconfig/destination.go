@@ -50,7 +50,8 @@ func (p *parser) destination(kind destKind, f field) (d destination, err error) 
 	case destURL:
 		var u nexthop.URL
 		u, err = nexthop.ParseURL(strings.ReplaceAll(f.value, " ", "%20"))
-		d.name, d.url, d.text = hostname.Canonical(u.Host), string(appendURL(nil, &u, true)), f.key+"="+u.String()
+		q := query{req: &nexthop.Request{URL: u}, rules: new(Rules)}
+		d.name, d.url, d.text = hostname.Canonical(u.Host), string(q.appendURL(nil, true)), f.key+"="+u.String()
 	case destURLRegex, destHostRegex:
 		d.pattern, err = p.pattern(f.value)
 	case destIP:
@@ -89,12 +90,12 @@ func (d *destination) holds(q *query) bool {
 	switch d.kind {
 	case destURL:
 		var buf [512]byte
-		return string(appendURL(buf[:0], &q.req.URL, true)) == d.url
+		return string(q.appendURL(buf[:0], true)) == d.url
 	case destURLRegex, destHostRegex:
 		// ATS searches the host as it was sent. We also try it in lower case.
 		u := &q.req.URL
 		odd := hostname.HasUpper(u.Host) || strings.HasSuffix(u.Host, ".")
-		return d.pattern.search(u, d.kind, false) || odd && d.pattern.search(u, d.kind, true)
+		return d.pattern.search(q, d.kind, false) || odd && d.pattern.search(q, d.kind, true)
 	case destIP:
 		return q.destinationIn(*d.addrs)
 	}

@@ -123,3 +123,23 @@ func (d *destination) coveringShelves() []string {
 	}
 	return append(shelves, d.text)
 }
+
+// warnOfOverlaps finds the dest_ip rules that ATS would lose. It keeps one rule
+// for each address, the last, whatever their specifiers.
+func warnOfOverlaps(report *conftext.Report, rules []*rule) {
+	rules = slices.DeleteFunc(slices.Clone(rules), func(r *rule) bool { return r.dest.kind != destIP })
+	slices.SortStableFunc(rules, func(a, b *rule) int { return a.dest.addrs.low.Compare(b.dest.addrs.low) })
+	var furthest *rule
+	for _, r := range rules {
+		if furthest != nil && furthest.dest.addrs.has(r.dest.addrs.low) {
+			earlier, later := furthest.pool.Source(), r.pool.Source()
+			if earlier.Line > later.Line {
+				earlier, later = later, earlier
+			}
+			report.Warnf(earlier, diag.Unportable, "ATS would ignore this rule for the addresses that it shares with line %d", later.Line)
+		}
+		if furthest == nil || furthest.dest.addrs.high.Less(r.dest.addrs.high) {
+			furthest = r
+		}
+	}
+}

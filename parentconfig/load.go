@@ -94,6 +94,7 @@ func (l Loader) parse(text conftext.Text) (*Rules, error) {
 		}
 		rules = slices.DeleteFunc(rules, func(r *rule) bool { return r.pool == nil })
 		warnOfHiddenRules(report, rules)
+		warnOfOverlaps(report, rules)
 		if pools[len(pools)-1] == nil {
 			report.Fatalf(diag.Position{File: text.Name}, "the default parents cannot be used")
 		}
@@ -104,7 +105,7 @@ func (l Loader) parse(text conftext.Text) (*Rules, error) {
 	}
 	return &Rules{
 		index: newIndex(rules), rules: rules, fallback: pools[len(pools)-1],
-		health: l.Options.Health, warnings: warnings, hasDefaults: len(l.DefaultParents) > 0,
+		health: l.Options.Health, warnings: warnings, hasDefaults: len(l.DefaultParents) > 0, ats9: l.Options.ATS9,
 	}, nil
 }
 

@@ -13,7 +13,6 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
-	"github.com/cachetier/cachetier/nexthop"
 )
 
 const (
@@ -89,13 +88,13 @@ func cost(re *syntax.Regexp) int {
 }
 
 // search looks for the pattern in the URL, or in its host alone.
-func (pat *pattern) search(u *nexthop.URL, kind destKind, foldHost bool) bool {
+func (pat *pattern) search(q *query, kind destKind, foldHost bool) bool {
 	buf := pat.buffers.Get().(*[]byte)
 	defer pat.buffers.Put(buf)
 	if kind == destHostRegex {
-		*buf = appendHost((*buf)[:0], u.Host, foldHost)
+		*buf = appendHost((*buf)[:0], q.req.URL.Host, foldHost)
 	} else {
-		*buf = appendURL((*buf)[:0], u, foldHost)
+		*buf = q.appendURL((*buf)[:0], foldHost)
 	}
 	n := len(*buf)
 	*buf = widen(*buf, *buf)

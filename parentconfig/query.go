@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/urltext"
 	"github.com/cachetier/cachetier/nexthop"
@@ -16,8 +15,8 @@ import (
 // A query is a request being matched. It works out the costly facts only when
 // a rule asks, and only once.
 type query struct {
-	req    *nexthop.Request
-	health *hoststatus.Table
+	req   *nexthop.Request
+	rules *Rules
 
 	addrs    []netip.Addr
 	second   int32
@@ -35,14 +34,22 @@ func (q *query) port() uint16 {
 	return 80
 }
 
+func (q *query) routedPath(inWholeURL bool) string {
+	path := urltext.RoutedPath(q.req.URL.Path)
+	if q.rules.ats9 {
+		return urltext.ATS9Path(path, inWholeURL)
+	}
+	return path
+}
+
 // path returns the path as prefix and suffix see it: without its first slash.
-func (q *query) path() string { return urltext.RoutedPath(q.req.URL.Path)[1:] }
+func (q *query) path() string { return q.routedPath(false)[1:] }
 
 // secondOfDay returns the local time.
 func (q *query) secondOfDay() int32 {
 	if !q.clocked {
 		var now time.Time
-		if health := cmp.Or(q.req.Health, q.health); health != nil {
+		if health := cmp.Or(q.req.Health, q.rules.health); health != nil {
 			now = health.Now()
 		} else {
 			now = time.Now()
@@ -73,7 +80,8 @@ func (q *query) destinationIn(r addrRange) bool {
 }
 
 // appendURL appends the URL as url and url_regex see it: percent-decoded.
-func appendURL(b []byte, u *nexthop.URL, foldHost bool) []byte {
+func (q *query) appendURL(b []byte, foldHost bool) []byte {
+	u := &q.req.URL
 	if u.Scheme != "" {
 		b = append(hostname.AppendLower(b, u.Scheme), "://"...)
 	}
@@ -88,7 +96,7 @@ func appendURL(b []byte, u *nexthop.URL, foldHost bool) []byte {
 	if u.Port != 0 {
 		b = strconv.AppendUint(append(b, ':'), uint64(u.Port), 10)
 	}
-	b = urltext.AppendDecoded(b, urltext.RoutedPath(u.Path))
+	b = urltext.AppendDecoded(b, q.routedPath(true))
 	if u.Query != "" {
 		b = urltext.AppendDecoded(append(b, '?'), u.Query)
 	}

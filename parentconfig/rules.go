@@ -22,14 +22,14 @@ type Rules struct {
 	rules    []*rule
 	warnings []diag.Problem
 
-	hasDefaults bool
+	hasDefaults, ats9 bool
 }
 
 var _ nexthop.Inspector = (*Rules)(nil)
 
 // Route implements [nexthop.Strategy].
 func (rs *Rules) Route(req nexthop.Request) nexthop.Route {
-	q := query{req: &req, health: rs.health}
+	q := query{req: &req, rules: rs}
 	return rs.match(&q).Route(req)
 }
 
@@ -59,7 +59,7 @@ func (rs *Rules) Pools() []*nexthop.Pool {
 // Explain implements [nexthop.Inspector]. It passes over in silence the earlier
 // rules that name some other host.
 func (rs *Rules) Explain(req nexthop.Request) nexthop.Explanation {
-	q := query{req: &req, health: rs.health}
+	q := query{req: &req, rules: rs}
 	pool := rs.match(&q)
 	e := pool.Explain(req)
 	host := hostname.Canonical(req.URL.Host)

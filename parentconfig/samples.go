@@ -72,7 +72,7 @@ func (r *rule) aimPattern(req *nexthop.Request, text string) {
 		if req.URL.Port == 0 {
 			req.URL.Port = u.Port
 		}
-		if r.matches(&query{req: req}) {
+		if r.matches(&query{req: req, rules: new(Rules)}) {
 			return
 		}
 	}

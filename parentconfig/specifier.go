@@ -104,9 +104,7 @@ func (s *specifier) holds(q *query) bool {
 	case specPrefix:
 		return strings.HasPrefix(q.path(), s.word)
 	case specSuffix:
-		// ATS oddity: for a suffix, the path ends at its first ";".
-		path, _, _ := strings.Cut(q.path(), ";")
-		return s.endsIn(path)
+		return s.endsIn(q.path())
 	case specTime:
 		return s.times.has(q.secondOfDay())
 	case specClient:

@@ -53,6 +53,7 @@ func newConfigFlags(flags *flag.FlagSet) *configFlags {
 	flags.DurationVar(&c.options.RetryTime, "retry-time", 0, "the window for failures, and the wait between probes (default 5m)")
 	flags.BoolVar(&c.options.CountTimeouts, "count-timeouts", false, "count a response timeout as a failure")
 	flags.BoolVar(&c.options.NoMarkdown, "no-markdown", false, "never mark a parent down")
+	flags.BoolVar(&c.options.ATS9, "ats9", false, `read ";" and a bare "?" in URLs as Traffic Server 9 does`)
 	return c
 }
 

@@ -49,19 +49,24 @@ func Safe(s string) string {
 
 // RoutedPath returns the path that ATS matches and hashes.
 //
-// ATS oddity: its URL parser keeps only one leading slash, and forgets a ";"
-// that has nothing after it.
+// ATS oddity: its URL parser keeps only one leading slash.
 func RoutedPath(path string) string {
-	if len(path) > 1 && path[0] == '/' && path[1] != '/' && path[len(path)-1] != ';' {
+	if len(path) > 1 && path[0] == '/' && path[1] != '/' {
 		return path
 	}
-	return tidyPath(path)
+	return withOneSlash(path)
 }
 
-func tidyPath(path string) string {
-	if path != "" && strings.IndexByte(path, ';') == len(path)-1 {
-		path = path[:len(path)-1]
+// ATS9Path returns what ATS 9 takes for a URL's path, which ends at the first
+// ";". In a whole URL it prints the rest too, unless that is the ";" alone.
+func ATS9Path(path string, inWholeURL bool) string {
+	if before, params, _ := strings.Cut(path, ";"); !inWholeURL || params == "" {
+		return before
 	}
+	return path
+}
+
+func withOneSlash(path string) string {
 	rest := strings.TrimLeft(path, "/")
 	switch {
 	case rest == "":
