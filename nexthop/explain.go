@@ -178,12 +178,6 @@ func (h Hop) usage() string {
 	if h.Direct {
 		return ""
 	}
-	when := func(set bool, text string) string {
-		if set {
-			return text
-		}
-		return ""
-	}
 	return " (" + cmp.Or(when(h.Proxy, "proxy"), "origin") + when(h.Scheme != "", ", "+h.Scheme) +
 		when(h.HostOverride, ", Host override") + when(h.Pristine, ", pristine URL") + when(h.NoCache, ", do not cache") + ")"
 }

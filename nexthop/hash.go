@@ -65,20 +65,16 @@ func (pl *plan) sum(req *Request) uint64 {
 }
 
 func (pl *plan) sumParts(req *Request) uint64 {
-	var (
-		parts [maxKeyParts]string
-		port  [5]byte
-	)
-	digits := string(pl.hash.appendPort(port[:0], req))
-	return pl.hash.function().SumParts(pl.appendKey(parts[:0], req, digits)...)
+	var port [5]byte
+	parts := pl.keyParts(req, string(pl.hash.appendPort(port[:0], req)))
+	return pl.hash.function().SumParts(parts[:]...)
 }
 
 // key returns the text that sum hashes.
 func (pl *plan) key(req *Request) string {
-	return strings.Join(pl.appendKey(nil, req, string(pl.hash.appendPort(nil, req))), "")
+	parts := pl.keyParts(req, string(pl.hash.appendPort(nil, req)))
+	return strings.Join(parts[:], "")
 }
-
-const maxKeyParts = 12
 
 // source returns the URL to hash and which parts of it, or nil for the cache key.
 func (h *Hash) source(req *Request) (*URL, HashKey) {
@@ -95,7 +91,7 @@ func (h *Hash) source(req *Request) (*URL, HashKey) {
 	return &req.URL, h.Key
 }
 
-// appendPort is apart from appendKey so that the digits can stay on the stack.
+// appendPort is apart from keyParts so that the digits can stay on the stack.
 func (h *Hash) appendPort(b []byte, req *Request) []byte {
 	if u, key := h.source(req); key == KeyURL && u.Port != 0 {
 		return strconv.AppendUint(b, uint64(u.Port), 10)
@@ -103,49 +99,43 @@ func (h *Hash) appendPort(b []byte, req *Request) []byte {
 	return b
 }
 
-// appendKey appends the pieces of the key, which are hashed without joining them.
-func (pl *plan) appendKey(parts []string, req *Request, port string) []string {
+// keyParts returns the pieces of the key, which are hashed without joining
+// them. Those that the key lacks are empty.
+func (pl *plan) keyParts(req *Request, port string) [12]string {
 	u, key := pl.hash.source(req)
 	if u == nil {
-		return append(parts, req.CacheKey)
-	}
-	switch key {
-	case KeyHostname:
-		return append(parts, hostname.Lower(u.Host))
-	case KeyURL:
-		parts = append(parts, hostname.Lower(cmp.Or(u.Scheme, "http")), "://")
-		if strings.Contains(u.Host, ":") {
-			parts = append(parts, "[", hostname.Lower(u.Host), "]")
-		} else {
-			parts = append(parts, hostname.Lower(u.Host))
-		}
-		parts = appendIfAny(parts, ":", port)
+		return [12]string{req.CacheKey}
 	}
 	path := urltext.RoutedPath(u.Path)
 	if pl.ats9 {
 		path = urltext.ATS9Path(path, key == KeyURL)
 	}
-	parts = append(parts, path)
 	switch key {
+	case KeyHostname:
+		return [12]string{hostname.Lower(u.Host)}
 	case KeyPathQuery:
-		// ATS oddity: only in parent.config, which alone has these two settings.
-		if pl.ats9 && pl.hash.PreferCacheKey && u.ForceQuery {
-			return append(parts, "?", u.Query)
-		}
-		parts = appendIfAny(parts, "?", u.Query)
+		// ATS oddity: version 9 keeps a bare "?", but only for parent.config,
+		// which alone has these two settings together.
+		bare := pl.ats9 && pl.hash.PreferCacheKey && u.ForceQuery
+		return [12]string{path, when(bare || u.Query != "", "?"), u.Query}
 	case KeyPathFragment:
-		parts = appendIfAny(parts, "?", u.Fragment) // ATS oddity: not "#"
+		return [12]string{path, when(u.Fragment != "", "?"), u.Fragment} // ATS oddity: not "#"
 	case KeyURL:
-		parts = appendIfAny(appendIfAny(parts, "?", u.Query), "#", u.Fragment)
+		v6 := strings.Contains(u.Host, ":")
+		return [12]string{
+			hostname.Lower(cmp.Or(u.Scheme, "http")), "://", when(v6, "["), hostname.Lower(u.Host), when(v6, "]"),
+			when(port != "", ":"), port, path, when(u.Query != "", "?"), u.Query, when(u.Fragment != "", "#"), u.Fragment,
+		}
 	}
-	return parts
+	return [12]string{path}
 }
 
-func appendIfAny(parts []string, mark, text string) []string {
-	if text == "" {
-		return parts
+// when returns text if cond holds, and otherwise nothing.
+func when(cond bool, text string) string {
+	if cond {
+		return text
 	}
-	return append(parts, mark, text)
+	return ""
 }
 
 // clientNumber is what ClientIP divides by the group's size. For IPv6, ATS's

@@ -87,6 +87,9 @@ func (l Loader) parse(text conftext.Text) (*Rules, error) {
 		}
 	}
 
+	if len(rules) == 0 && report.Faults() == 0 {
+		report.Warnf(diag.Position{File: text.Name, Line: 1}, diag.Caution, "the file has no rule")
+	}
 	pools := poolconf.Build(report, append(cfgs, l.fallback(text.Name)), l.Options)
 	if pools != nil {
 		for i, r := range rules {

@@ -18,7 +18,8 @@ import (
 )
 
 // TestMain runs the tests again in a new network namespace that has only
-// loopback. Every port is then free, and no server can reach outside.
+// loopback. Every port is then free, and no server can reach outside. A PID
+// namespace ends every server with the tests, even after a crash.
 func TestMain(m *testing.M) {
 	const marker = "CACHETIER_INTEROP_NAMESPACE"
 	if os.Getenv(marker) != "" {
@@ -31,7 +32,7 @@ func TestMain(m *testing.M) {
 	cmd := exec.Command(os.Args[0], os.Args[1:]...)
 	cmd.Env = append(os.Environ(), marker+"=1")
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
-	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET | syscall.CLONE_NEWPID}
 	if err := cmd.Run(); err != nil {
 		if exit := (*exec.ExitError)(nil); !errors.As(err, &exit) {
 			fmt.Fprintln(os.Stderr, "interop: making a network namespace (this needs root):", err)
@@ -69,7 +70,7 @@ func hostsFile(hosts map[string]string) string {
 // startServer starts cmd, and ends it and its children with the test.
 func startServer(t *testing.T, cmd *exec.Cmd) {
 	t.Helper()
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	require.NoError(t, cmd.Start(), "is %s installed?", cmd.Path)
 	t.Cleanup(func() {
 		_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) // it may have died already
