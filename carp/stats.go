@@ -13,30 +13,30 @@ import (
 // miss that is filled from the first owner counts as both NotForwarded and
 // Forwarded.
 type Stats struct {
-	Forwarded    uint64 // requests that another member answered
-	NotForwarded uint64 // requests that were ranked, and served here
-	Routed       uint64 // forwards and probes from members
-	Exempt       uint64 // requests that are not routed, such as by method or host list
-	Errors       uint64 // requests whose forward failed for good, or was canceled
+	Forwarded    uint64 `json:"forwarded"`     // requests that another member answered
+	NotForwarded uint64 `json:"not_forwarded"` // requests that were ranked, and served here
+	Routed       uint64 `json:"routed"`        // forwards and probes from members
+	Exempt       uint64 `json:"exempt"`        // requests that are not routed, such as by method or host list
+	Errors       uint64 `json:"errors"`        // requests whose forward failed for good, or was canceled
 
-	FailedAttempts uint64 // attempts to forward that got no response
-	Untrusted      uint64 // requests whose ATS-Carp fields were ignored
+	FailedAttempts uint64 `json:"failed_attempts"` // attempts to forward that got no response
+	Untrusted      uint64 `json:"untrusted"`       // requests whose ATS-Carp fields were ignored
 
-	Members []MemberStats // in the configuration's order
+	Members []MemberStats `json:"members"` // in the configuration's order
 }
 
 // MemberStats is what a [Node] knows of one member.
 type MemberStats struct {
-	Addr string       // host:port, as it was configured
-	IPs  []netip.Addr // from which it is trusted; empty until it has been looked up
-	Self bool
-	Down hoststatus.Reason // zero if it is up
+	Addr string            `json:"addr"` // host:port, as it was configured
+	IPs  []netip.Addr      `json:"ips"`  // from which it is trusted; empty until it has been looked up
+	Self bool              `json:"self"`
+	Down hoststatus.Reason `json:"down,omitzero"` // zero if it is up
 
-	Checked   time.Time     // when its last probe ended; zero before the first
-	CheckTook time.Duration // how long that took
+	Checked   time.Time     `json:"checked,omitzero"` // when its last probe ended; zero before the first
+	CheckTook time.Duration `json:"check_took_ns"`    // how long that took
 
-	Forwarded    uint64 // requests that it answered: the plugin's carp_forwarded
-	NotForwarded uint64 // requests that it kept, being this host: carp_noforwarded
+	Forwarded    uint64 `json:"forwarded"`     // requests that it answered: the plugin's carp_forwarded
+	NotForwarded uint64 `json:"not_forwarded"` // requests that it kept, being this host: carp_noforwarded
 }
 
 type nodeCounts struct {

@@ -113,16 +113,16 @@ func (o *Options) patience() time.Duration {
 // Stats is a snapshot of the work of a [Transport] or a [Handler].
 type Stats struct {
 	// Counts since first use.
-	Requests int64 // requests received
-	Flights  int64 // fetches that others could join, backups included
-	Alone    int64 // requests passed on outside any flight
-	Shared   int64 // requests given the response or error of another's fetch
-	Refused  int64 // times a follower could not have a flight's response
-	Backups  int64 // fetches started because a flight was slow to answer
-	Timeouts int64 // requests failed with ErrTimeout
+	Requests int64 `json:"requests"` // requests received
+	Flights  int64 `json:"flights"`  // fetches that others could join, backups included
+	Alone    int64 `json:"alone"`    // requests passed on outside any flight
+	Shared   int64 `json:"shared"`   // requests given the response or error of another's fetch
+	Refused  int64 `json:"refused"`  // times a follower could not have a flight's response
+	Backups  int64 `json:"backups"`  // fetches started because a flight was slow to answer
+	Timeouts int64 `json:"timeouts"` // requests failed with ErrTimeout
 
 	// Present levels.
-	Waiting int64 // leaders and followers waiting for headers
-	Memory  int64 // bytes of memory holding bodies
-	Disk    int64 // bytes of temporary files
+	Waiting int64 `json:"waiting"` // leaders and followers waiting for headers
+	Memory  int64 `json:"memory"`  // bytes of memory holding bodies
+	Disk    int64 `json:"disk"`    // bytes of temporary files
 }

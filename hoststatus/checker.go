@@ -60,7 +60,7 @@ type result struct {
 
 // Run probes every host at once and then at each interval. A host whose last
 // probe is unfinished misses the round. When ctx ends, Run waits for its
-// goroutines and returns nil.
+// goroutines and returns ctx's error.
 func (c *Checker) Run(ctx context.Context) error {
 	if c.Table == nil || c.Checks == nil {
 		return errors.New("hoststatus: a Checker needs Table and Checks")
@@ -73,7 +73,7 @@ func (c *Checker) Run(ctx context.Context) error {
 	for {
 		select {
 		case <-ctx.Done():
-			return nil
+			return ctx.Err()
 		case <-tick.C:
 			run.startRound(ctx)
 		case r := <-run.results:

@@ -20,7 +20,7 @@ import (
 func start(t *testing.T, c *hoststatus.Checker) {
 	done := make(chan error)
 	go func() { done <- c.Run(t.Context()) }()
-	t.Cleanup(func() { assert.NoError(t, <-done) })
+	t.Cleanup(func() { assert.ErrorIs(t, <-done, context.Canceled) })
 }
 
 // pass moves a bubble's clock on, and lets all that is due happen.

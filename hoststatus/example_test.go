@@ -48,7 +48,7 @@ func ExampleChecker() {
 			return []hoststatus.Check{{Host: "p1.example.com", Probe: full}}
 		},
 	}
-	if err := checker.Run(ctx); err != nil {
+	if err := checker.Run(ctx); !errors.Is(err, context.Canceled) {
 		log.Fatal(err)
 	}
 	// Output: p1.example.com is down (active): disk full

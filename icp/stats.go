@@ -5,29 +5,29 @@ import "sync"
 // Stats holds a node's counts since [Listen].
 type Stats struct {
 	// Asking.
-	Queries  int64 // queries sent, each to all the peers
-	Hits     int64 // those that ended with a HIT
-	Timeouts int64 // those that waited out the timeout
-	Busy     int64 // queries refused with ErrBusy
-	Pending  int64 // queries waiting now; a level, not a count
+	Queries  int64 `json:"queries"`  // queries sent, each to all the peers
+	Hits     int64 `json:"hits"`     // those that ended with a HIT
+	Timeouts int64 `json:"timeouts"` // those that waited out the timeout
+	Busy     int64 `json:"busy"`     // queries refused with ErrBusy
+	Pending  int64 `json:"pending"`  // queries waiting now; a level, not a count
 
 	// Answering.
-	Answered   int64 // queries replied to
-	Held       int64 // those with HIT
-	Overloaded int64 // those with MISS_NOFETCH, because of MaxLookups
+	Answered   int64 `json:"answered"`   // queries replied to
+	Held       int64 `json:"held"`       // those with HIT
+	Overloaded int64 `json:"overloaded"` // those with MISS_NOFETCH, because of MaxLookups
 
 	// Datagrams dropped.
-	Malformed  int64 // short, oversized, or not a query or reply of ICP version 2
-	Strangers  int64 // from an address that may not send them
-	Unexpected int64 // a peer's reply that was repeated, late or unasked for
-	SendErrors int64 // refused by the operating system
+	Malformed  int64 `json:"malformed"`   // short, oversized, or not a query or reply of ICP version 2
+	Strangers  int64 `json:"strangers"`   // from an address that may not send them
+	Unexpected int64 `json:"unexpected"`  // a peer's reply that was repeated, late or unasked for
+	SendErrors int64 `json:"send_errors"` // refused by the operating system
 
 	// Requests to the Transports that use the node.
-	Skipped      int64 // no query was sent
-	HitFetches   int64 // served by the peer that said HIT
-	FalseHits    int64 // not served by the peer that said HIT
-	ParentMisses int64 // served by a parent that said MISS
-	ParentErrors int64 // served by none of the parents that said MISS
+	Skipped      int64 `json:"skipped"`       // no query was sent
+	HitFetches   int64 `json:"hit_fetches"`   // served by the peer that said HIT
+	FalseHits    int64 `json:"false_hits"`    // not served by the peer that said HIT
+	ParentMisses int64 `json:"parent_misses"` // served by a parent that said MISS
+	ParentErrors int64 `json:"parent_errors"` // served by none of the parents that said MISS
 }
 
 // counters is a Stats that is safe for concurrent use.

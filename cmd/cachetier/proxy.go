@@ -72,7 +72,7 @@ func (p *proxy) run(ctx context.Context) error {
 	failed := make(chan error, len(p.tasks))
 	for _, task := range p.tasks {
 		tasks.Go(func() {
-			if err := task(work); err != nil {
+			if err := task(work); err != nil && work.Err() == nil {
 				failed <- err
 			}
 		})

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/collapse"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/icp"
@@ -35,16 +36,21 @@ func (p *proxy) adminHandler() (http.Handler, error) {
 // stats shows the counters of the parts that are turned on.
 type stats struct {
 	collapse *collapse.Transport
+	carp     *carp.Node
 	icp      *icp.Node
 }
 
 func (s *stats) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	var all struct {
 		Collapse *collapse.Stats `json:"collapse,omitempty"`
+		CARP     *carp.Stats     `json:"carp,omitempty"`
 		ICP      *icp.Stats      `json:"icp,omitempty"`
 	}
 	if s.collapse != nil {
 		all.Collapse = pointerTo(s.collapse.Stats())
+	}
+	if s.carp != nil {
+		all.CARP = pointerTo(s.carp.Stats())
 	}
 	if s.icp != nil {
 		all.ICP = pointerTo(s.icp.Stats())

@@ -1,12 +1,8 @@
 package main
 
 import (
-	"bytes"
-	"context"
 	"errors"
-	"io"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/netip"
@@ -14,7 +10,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/cachetier/cachetier/collapse"
 	"github.com/cachetier/cachetier/internal/hostname"
@@ -26,67 +21,77 @@ import (
 func (p *proxy) admit(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		req := nexthop.RequestFrom(r)
-		client := req.Client.Unmap().WithZone("")
+		client, connect := req.Client.Unmap().WithZone(""), r.Method == http.MethodConnect
 		switch {
 		case p.allow != nil && !slices.ContainsFunc(p.allow, func(n netip.Prefix) bool { return n.Contains(client) }):
 			http.Error(w, "this client is not allowed", http.StatusForbidden)
-		case r.Method == http.MethodConnect && p.origin != nil:
+		case p.isCARPProbe(r):
+			// The array asks whether this proxy is up, not whether its origin is.
+		case connect && p.origin != nil:
 			http.Error(w, "a reverse proxy does not relay CONNECT", http.StatusMethodNotAllowed)
-		case p.origin == nil && (!hostname.Valid(req.URL.Host) || r.Method == http.MethodConnect && req.URL.Port == 0):
+		case p.origin == nil && !connect && !p.namesItsOrigin(r):
+			http.Error(w, "this is a forward proxy: ask for an absolute http or https URL", http.StatusBadRequest)
+		case p.origin == nil && (!hostname.Valid(req.URL.Host) || connect && req.URL.Port == 0):
 			http.Error(w, "the target's host or port is malformed", http.StatusBadRequest)
-		case r.Method == http.MethodConnect && p.connectPorts != nil && !slices.Contains(p.connectPorts, req.URL.Port):
-			http.Error(w, "CONNECT to that port is not allowed", http.StatusForbidden)
-		case r.Method == http.MethodConnect:
+		case connect && (p.connectPorts != nil && !slices.Contains(p.connectPorts, req.URL.Port) || p.mayBeMember(req.URL)):
+			http.Error(w, "CONNECT to that target is not allowed", http.StatusForbidden)
+		case connect:
 			p.relay(w, r)
 		default:
+			if p.origin != nil && hostname.Valid(req.URL.Host) {
+				r = r.WithContext(nexthop.WithRequest(r.Context(), nexthop.Request{PristineURL: &req.URL}))
+			}
 			w.Header()["Content-Type"] = nil // if the origin names none, do not guess one
 			next.ServeHTTP(w, r)
 		}
 	})
 }
 
+// namesItsOrigin reports whether a forward proxy can serve r. A member of the
+// array may name the origin in Host alone.
+func (p *proxy) namesItsOrigin(r *http.Request) bool {
+	return r.URL.Scheme == "http" || r.URL.Scheme == "https" ||
+		r.URL.Scheme == "" && p.stats.carp != nil && r.Header.Get(carpRouted) != ""
+}
+
+// remap points a request at the origin, if there is one. It never refuses.
+func (p *proxy) remap(r *http.Request) bool {
+	if p.origin == nil {
+		return true
+	}
+	// ProxyRequest.SetURL would escape the path anew, and so change its hash.
+	path := strings.TrimSuffix(p.origin.Path, "/") + urltext.RawPath(r.URL)
+	r.URL = &url.URL{
+		Scheme: p.origin.Scheme, Host: authority(p.origin),
+		Path: urltext.Decode(path), RawPath: path, RawQuery: r.URL.RawQuery, ForceQuery: r.URL.ForceQuery,
+	}
+	if !p.preserveHost {
+		r.Host = r.URL.Host
+	}
+	return true
+}
+
+// forwarder sends a request, once remapped, upstream.
 func (p *proxy) forwarder(upstream http.RoundTripper) http.Handler {
-	reverse := &httputil.ReverseProxy{
+	return &httputil.ReverseProxy{
 		Transport:     upstream,
-		Rewrite:       p.rewrite,
+		Rewrite:       rewrite,
 		FlushInterval: -1,
 		BufferPool:    new(bufferPool),
 		ErrorHandler:  p.fail,
 		ErrorLog:      slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
 	}
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if p.origin == nil && r.URL.Scheme != "http" && r.URL.Scheme != "https" {
-			http.Error(w, "this is a forward proxy: ask for an absolute http or https URL", http.StatusBadRequest)
-			return
-		}
-		reverse.ServeHTTP(w, r)
-	})
 }
 
-func (p *proxy) rewrite(r *httputil.ProxyRequest) {
-	in, out := r.In, r.Out
-	out.URL.RawQuery = in.URL.RawQuery // ReverseProxy has dropped what it cannot parse
-	out.Header["X-Forwarded-For"] = in.Header["X-Forwarded-For"]
+func rewrite(r *httputil.ProxyRequest) {
+	r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy has dropped what it cannot parse
+	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
 	r.SetXForwarded()
-	if p.origin == nil {
-		out.Header.Del("X-Forwarded-Host")
-		out.Header.Del("X-Forwarded-Proto")
-		return
-	}
-	req := nexthop.RequestFrom(in)
-	if pristine := req.URL; hostname.Valid(pristine.Host) {
-		req.PristineURL = &pristine
-	}
-	r.Out = out.WithContext(nexthop.WithRequest(out.Context(), req))
-
-	// SetURL would escape the path anew, and so change its hash.
-	path := strings.TrimSuffix(p.origin.Path, "/") + req.URL.Path
-	r.Out.URL = &url.URL{
-		Scheme: p.origin.Scheme, Host: authority(p.origin),
-		Path: urltext.Decode(path), RawPath: path, RawQuery: in.URL.RawQuery, ForceQuery: in.URL.ForceQuery,
-	}
-	if !p.preserveHost {
-		r.Out.Host = ""
+	if pristine := nexthop.RequestFrom(r.In).PristineURL; pristine != nil {
+		r.Out.Header.Set("X-Forwarded-Host", authority(pristine))
+	} else {
+		r.Out.Header.Del("X-Forwarded-Host")
+		r.Out.Header.Del("X-Forwarded-Proto")
 	}
 }
 
@@ -116,47 +121,6 @@ func (p *proxy) fail(w http.ResponseWriter, r *http.Request, err error) {
 	}
 	p.log.Log(r.Context(), level, "request failed", "method", r.Method, "host", r.URL.Host, "status", status, "error", err)
 	http.Error(w, http.StatusText(status), status)
-}
-
-// relay serves a CONNECT.
-func (p *proxy) relay(w http.ResponseWriter, r *http.Request) {
-	upstream, err := p.transport.Connect(r)
-	if err != nil {
-		p.fail(w, r, err)
-		return
-	}
-	defer upstream.Close()
-	client, buffered, err := http.NewResponseController(w).Hijack()
-	if err != nil {
-		p.fail(w, r, err)
-		return
-	}
-	defer client.Close()
-	closeBoth := func() {
-		client.Close()
-		upstream.Close()
-	}
-	defer context.AfterFunc(r.Context(), closeBoth)()
-
-	// Reading on through the server's buffer would cancel the context at the
-	// client's half close.
-	early, _ := buffered.Peek(buffered.Reader.Buffered())
-	if client.SetDeadline(time.Time{}) != nil {
-		return
-	}
-	if _, err := io.WriteString(client, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
-		return
-	}
-	pipe := func(to net.Conn, from io.Reader) {
-		_, err := io.Copy(to, from)
-		if half, ok := to.(interface{ CloseWrite() error }); err != nil || !ok || half.CloseWrite() != nil {
-			closeBoth()
-		}
-	}
-	var up sync.WaitGroup
-	up.Go(func() { pipe(upstream, io.MultiReader(bytes.NewReader(early), client)) })
-	pipe(client, upstream)
-	up.Wait()
 }
 
 // A bufferPool saves ReverseProxy a 32 KiB allocation on each request.

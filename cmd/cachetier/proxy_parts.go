@@ -21,7 +21,8 @@ import (
 )
 
 // assemble stacks the parts that are turned on. A request meets them in this
-// order: collapsing, CARP, ICP, parents.
+// order: CARP, collapsing, ICP, parents. So a URL's owner collapses the requests
+// of the whole array.
 func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err := p.setUpHealth(); err != nil {
 		return nil, err
@@ -40,7 +41,11 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 		collapser := &collapse.Transport{Base: upstream}
 		upstream, p.stats.collapse = collapser, collapser
 	}
-	return p.admit(p.forwarder(upstream)), nil
+	handler, err := p.withCARP(p.forwarder(upstream))
+	if err != nil {
+		return nil, err
+	}
+	return p.admit(handler), nil
 }
 
 func (p *proxy) setUpTransport() error {

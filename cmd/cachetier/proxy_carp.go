@@ -1,0 +1,94 @@
+package main
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/cachetier/cachetier/carp"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+const carpRouted = "ATS-Carp-Routed"
+
+// withCARP remaps each request that is served here, and gives it to next.
+func (p *proxy) withCARP(next http.Handler) (http.Handler, error) {
+	if p.carpPath == "" {
+		if p.carpListen != "" || p.carpTrust != nil || p.carpDump {
+			return nil, usagef("-carp-listen, -carp-trust and -carp-dump need -carp")
+		}
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			remapped := *r
+			p.remap(&remapped)
+			next.ServeHTTP(w, &remapped)
+		}), nil
+	}
+	node, err := carp.NewNode(func() (*carp.Array, error) { return p.carpLoader().Load(p.carpPath) })
+	if err != nil {
+		return nil, err
+	}
+	node.Trusted, node.ConnectTimeout, node.ResponseHeaderTimeout = p.carpTrust, p.connectTimeout, p.responseTimeout
+	if p.caPath != "" {
+		node.Peers = p.transport.Base
+	}
+	node.OnReload = func(a *carp.Array, err error) {
+		if err != nil {
+			p.logReloadFailure(err)
+			return
+		}
+		p.logArray(a)
+	}
+	node.OnPlace = func(r *http.Request, place carp.Placement) {
+		p.log.LogAttrs(r.Context(), slog.LevelDebug, "placed", slog.String("status", place.Status()), slog.String("member", place.ForwardedTo))
+	}
+	p.logArray(node.Array())
+	p.stats.carp = node
+	p.tasks = append(p.tasks, func(ctx context.Context) error {
+		defer node.CloseIdleConnections()
+		return node.Run(ctx)
+	})
+	p.reloadFile(p.carpPath, node.Reload)
+	return &carp.Handler{Node: node, Next: next, Remap: p.remap, Dump: p.carpDump, ErrorHandler: p.fail}, nil
+}
+
+func (p *proxy) logArray(a *carp.Array) {
+	cfg := a.Config()
+	p.log.Info("array loaded", "members", len(cfg.Members), "mode", cfg.Mode.String())
+	p.logWarnings(a.Warnings())
+	if len(p.options.Self.Names) == 0 {
+		p.log.Warn("without -self, this proxy owns no URL and forwards them all")
+	}
+	port := ":" + strconv.Itoa(int(cfg.ForwardPort))
+	if cfg.Mode == carp.PostRemap && !strings.HasSuffix(p.listenAddr, port) && !strings.HasSuffix(p.carpListen, port) {
+		p.log.Warn("nothing listens on allowfwdport; set -carp-listen")
+	}
+}
+
+// isCARPProbe reports whether r is a member's health check, which unlike a
+// forward has no status field.
+func (p *proxy) isCARPProbe(r *http.Request) bool {
+	if p.stats.carp == nil || r.Header.Get(carpRouted) != "1" || r.Header.Get("ATS-Carp-Forward-Status") != "" {
+		return false
+	}
+	_, rest, _ := strings.Cut(p.stats.carp.Array().Config().HealthCheck, "://")
+	_, path, _ := strings.Cut(rest, "/")
+	fixed, _, templated := strings.Cut("/"+path, "{")
+	return r.RequestURI == fixed || templated && strings.HasPrefix(r.RequestURI, fixed)
+}
+
+// mayBeMember reports whether a tunnel might reach a member, which would trust
+// it for coming from this host. A host has many names, so the port decides,
+// unless it is the one that most tunnels need.
+func (p *proxy) mayBeMember(target nexthop.URL) bool {
+	if p.stats.carp == nil {
+		return false
+	}
+	cfg := p.stats.carp.Array().Config()
+	return target.Port == cfg.ForwardPort || slices.ContainsFunc(cfg.Members, func(m carp.Member) bool {
+		return m.Port == target.Port && (m.Port != 443 || hostname.Canonical(m.Host) == hostname.Canonical(target.Host))
+	})
+}

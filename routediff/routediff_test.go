@@ -1,0 +1,94 @@
+package routediff_test
+
+import (
+	"fmt"
+	"log"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/parentconfig"
+	"github.com/cachetier/cachetier/routediff"
+	"github.com/cachetier/cachetier/strategy"
+)
+
+func rules(t *testing.T, text string) nexthop.Strategy {
+	s, err := parentconfig.Parse("parent.config", strings.NewReader(text))
+	require.NoError(t, err)
+	return s
+}
+
+func set(t *testing.T, strategies ...string) nexthop.Strategy {
+	s, err := strategy.Parse("strategies.yaml", strings.NewReader(
+		"hosts: [&a {host: a, protocol: [{port: 80}]}, &b {host: b, protocol: [{port: 80}]}]\nstrategies: ["+strings.Join(strategies, ",")+"]"))
+	require.NoError(t, err)
+	return s
+}
+
+func compare(n int, before, after nexthop.Strategy) *routediff.Report {
+	return routediff.Compare(before, after, routediff.Sample(n, 1, before, after))
+}
+
+func TestCountsByRule(t *testing.T) {
+	report := compare(600,
+		rules(t, "dest_host=same parent=a:80\ndest_host=gone parent=a:80\ndest_host=shut parent=a:80"),
+		rules(t, "dest_host=shut go_direct=true parent_is_proxy=false\ndest_host=same parent=A:80"))
+	assert.Equal(t, routediff.Counts{Requests: 600, Moved: 350, NewlyDirect: 100, NewlyNowhere: 250}, report.Counts)
+	assert.Equal(t, []routediff.HopShare{{"a:80", 600, 250}, {"direct", 0, 100}, {"nowhere", 0, 250}}, report.Hops)
+	require.Len(t, report.Rules, 3)
+	worst := report.Rules[0]
+	assert.Equal(t, [3]int{3, 1, 250}, [3]int{worst.Before.Line, worst.After.Line, worst.Moved})
+	assert.Regexp(t, `^http://shut/\w+/\w+$`, worst.Example)
+	assert.Zero(t, report.Rules[2].Moved)
+}
+
+func TestAcrossFormats(t *testing.T) {
+	before := rules(t, "dest_domain=example.org parent=a:80;b:80 round_robin=consistent_hash")
+	assert.Zero(t, compare(2000, before, set(t, "{strategy: s, policy: consistent_hash, hash_key: path+query, groups: [[*a, *b]]}")).Moved)
+	// A quarter of the sample has a query, and half of those land elsewhere.
+	assert.InDelta(t, 0.125, compare(2000, before, set(t, "{strategy: s, policy: consistent_hash, groups: [[*a, *b]]}")).MovedShare(), 0.03)
+}
+
+func TestSetsAreComparedByName(t *testing.T) {
+	const turns, fixed = "{strategy: x, policy: rr_strict, groups: [[*a, *b]]}", "{strategy: y, policy: first_live, groups: [[*a]]}"
+	report := compare(100, set(t, turns, fixed), set(t, turns))
+	assert.Equal(t, routediff.Counts{Requests: 100, Moved: 50, NewlyNowhere: 50}, report.Counts)
+	assert.Contains(t, report.Hops, routediff.HopShare{Hop: "b:80", Before: 25, After: 25})
+}
+
+func TestASampleDependsOnlyOnItsSeed(t *testing.T) {
+	s := rules(t, "dest_domain=a parent=a:80")
+	sample := func(seed uint64) []nexthop.Request { return slices.Collect(routediff.Sample(7, seed, s, s)) }
+	assert.Len(t, sample(1), 7)
+	assert.Equal(t, sample(1), sample(1))
+	assert.NotEqual(t, sample(1), sample(2))
+}
+
+func Example() {
+	before, err := parentconfig.Parse("old", strings.NewReader("dest_domain=example.com parent=p1:80;p2:80 round_robin=consistent_hash"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	after, err := parentconfig.Parse("new", strings.NewReader("dest_domain=example.com parent=p1:80;p2:80;p3:80 round_robin=consistent_hash"))
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Print(routediff.Compare(before, after, routediff.Sample(10_000, 1, before, after)))
+	// Output:
+	// 32.9% of requests change their first hop (3290 of 10000)
+	// 0 newly go direct, and 0 newly have nowhere to go
+	//
+	// 32.9% moved (3290 of 10000)
+	//   before   old:1: dest_domain=example.com
+	//   after    new:1: dest_domain=example.com
+	//   such as  http://dx32xk9.example.com/8grdh7a/f9l7k6q
+	//
+	// first hop  before                       after
+	// p1:80       49.8% ####################   33.7% ##############......
+	// p2:80       50.2% ####################   33.4% ##############......
+	// p3:80        0.0% ....................   32.9% ##############......
+}
