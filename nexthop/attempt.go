@@ -4,23 +4,24 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"io"
 	"net/http"
 	"net/http/httptrace"
 	"net/url"
 	"sync"
-	"time"
 
 	"github.com/cachetier/cachetier/internal/hostname"
 )
 
-// An attempt sends a request to one hop, and watches how far it gets.
+// An attempt sends a request to one hop, and watches how far it gets. What it
+// needs on the heap is held here, to cost one allocation.
 type attempt struct {
 	transport *Transport
 	hop       Hop
 	via       []string
+	out       http.Request
 	url       url.URL
 	trace     httptrace.ClientTrace
+	sending   attemptContext
 	cancel    context.CancelCauseFunc
 
 	// Set by run.
@@ -29,10 +30,14 @@ type attempt struct {
 	body  responseBody
 	stale bool // a kept connection was dead, and nothing was written to it
 
+	// For the response's Request.
+	served   attemptContext
+	original http.Request
+
 	mu sync.Mutex // net/http calls back from several goroutines
 	progress
-	timer *time.Timer
-	over  bool // the round trip has returned
+	watchdog
+	over bool // the round trip has returned
 }
 
 // progress is what net/http's callbacks have shown of an attempt.
@@ -58,29 +63,50 @@ type attemptKey struct{}
 type attemptContext struct {
 	context.Context
 	attempt *attempt
+	hide    *httptrace.ClientTrace // the caller's, which the attempt's own includes
 }
 
-func (c attemptContext) Value(key any) any {
+func (c *attemptContext) Value(key any) any {
 	switch key.(type) {
 	case attemptKey:
 		return c.attempt
 	case hopKey:
 		return &c.attempt.hop
 	}
-	return c.Context.Value(key)
+	if value := c.Context.Value(key); value != any(c.hide) {
+		return value
+	}
+	return nil
 }
 
-func (t *Transport) newAttempt(hop Hop) *attempt {
-	a := &attempt{transport: t, hop: hop}
-	a.trace.GetConn, a.trace.GotConn = a.getConn, a.gotConn
-	return a
+// watch returns a context that reports net/http's progress. Package httptrace
+// would add the caller's hooks by reflection, and ReverseProxy always has one.
+func (a *attempt) watch(ctx context.Context) context.Context {
+	theirs := httptrace.ContextClientTrace(ctx)
+	if theirs != nil {
+		a.trace = *theirs
+	}
+	a.trace.GetConn, a.trace.GotConn = then(a.getConn, a.trace.GetConn), then(a.gotConn, a.trace.GotConn)
+	a.sending = attemptContext{ctx, a, theirs}
+	return httptrace.WithClientTrace(&a.sending, &a.trace)
+}
+
+func then[T any](first, second func(T)) func(T) {
+	if second == nil {
+		return first
+	}
+	return func(value T) {
+		first(value)
+		second(value)
+	}
 }
 
 func (a *attempt) run(j *journey, body *bodySource) {
 	caller := j.request.Context()
 	ctx, cancel := context.WithCancelCause(caller)
 	a.cancel, a.via = cancel, j.via
-	out := j.request.WithContext(httptrace.WithClientTrace(attemptContext{ctx, a}, &a.trace))
+	a.out = *j.request.WithContext(a.watch(ctx))
+	out := &a.out
 	sender, err := a.address(j, out)
 	if err == nil {
 		err = body.lend(out, a)
@@ -92,7 +118,7 @@ func (a *attempt) run(j *journey, body *bodySource) {
 	}
 
 	// A Base that makes no callbacks gets both timeouts as one.
-	a.timer = time.AfterFunc(a.transport.connectTimeout()+a.transport.headerTimeout(), a.expire)
+	a.startWatchdog(a.transport.connectTimeout() + a.transport.headerTimeout())
 	resp, err := sender.RoundTrip(out)
 	a.mu.Lock()
 	a.over = true
@@ -187,13 +213,6 @@ func divertedTo(addr string, u *url.URL) bool {
 		(addr == proxy.Host || addr == hostname.Join(proxy.Hostname(), hostname.DefaultPort(proxy.Scheme)))
 }
 
-// arm restarts the timer. The caller holds a.mu.
-func (a *attempt) arm(d time.Duration) {
-	if !a.over {
-		a.timer.Reset(d)
-	}
-}
-
 // abort cuts the attempt short. The caller holds a.mu.
 func (a *attempt) abort(cause error) {
 	if !a.over && a.aborted == nil {
@@ -202,45 +221,9 @@ func (a *attempt) abort(cause error) {
 	}
 }
 
-func (a *attempt) expire() {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.traced && !a.connected {
-		a.abort(errConnectTimeout)
-	} else {
-		a.abort(errHeaderTimeout)
-	}
+// request returns the Request for the attempt's response.
+func (a *attempt) request(r *http.Request) *http.Request {
+	a.served = attemptContext{Context: r.Context(), attempt: a}
+	a.original = *r.WithContext(&a.served)
+	return &a.original
 }
-
-// readBody reads the request's body with the clock stopped: a slow caller is
-// not a silent parent.
-func (a *attempt) readBody(body io.Reader, p []byte) (int, error) {
-	a.mu.Lock()
-	connected := a.connected || !a.traced
-	if connected {
-		a.timer.Stop()
-	}
-	a.mu.Unlock()
-
-	n, err := body.Read(p)
-
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if err != nil && err != io.EOF {
-		a.bodyErr = err
-	}
-	if connected {
-		a.arm(a.transport.headerTimeout())
-	}
-	return n, err
-}
-
-type timeoutError string
-
-const (
-	errConnectTimeout timeoutError = "timeout while connecting"
-	errHeaderTimeout  timeoutError = "timeout awaiting response headers"
-)
-
-func (e timeoutError) Error() string { return string(e) }
-func (timeoutError) Timeout() bool   { return true }

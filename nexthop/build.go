@@ -33,6 +33,7 @@ func NewPool(cfg Config, opts Options) (*Pool, error) {
 func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 	b := newBuilder(opts)
 	pools := make([]*Pool, len(cfgs))
+	storage := make([]Pool, len(cfgs))
 	var problems []diag.Problem
 	for i := range cfgs {
 		cfg := &cfgs[i]
@@ -44,9 +45,10 @@ func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 			}
 			continue
 		}
-		pools[i] = &Pool{plan: pl, name: cfg.Name, source: cfg.Source}
+		storage[i] = Pool{pl, &identity{name: cfg.Name, source: cfg.Source}}
+		pools[i] = &storage[i]
 		if cfg.Name == "" {
-			pools[i].name = cmp.Or(strings.Join(pools[i].Parents(), ";"), "direct")
+			pools[i].own.name = cmp.Or(strings.Join(pools[i].Parents(), ";"), "direct")
 		}
 	}
 	b.rings.build()
@@ -84,6 +86,7 @@ type layoutKey struct {
 	self    string
 	peering bool
 	ranked  bool
+	usage   Hop // the flags of every hop
 }
 
 type planKey struct {
@@ -150,7 +153,10 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 		}
 		lists = append(lists, id)
 	}
-	key := layoutKey{lists: fmt.Sprint(lists), self: cfg.Self, peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil}
+	key := layoutKey{
+		lists: fmt.Sprint(lists), self: cfg.Self, peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil,
+		usage: Hop{Proxy: !cfg.Origins, HostOverride: cfg.HostOverride, Pristine: cfg.Pristine},
+	}
 	if cfg.traits().policy == ConsistentHash {
 		key.ring = ringParams{cfg.Hash.function(), cmp.Or(cfg.Hash.Replicas, 1024)}
 	}
@@ -230,8 +236,8 @@ func (c *Config) check() error {
 
 func (c *Config) traits() traits {
 	t := traits{
-		policy: c.Policy, mode: c.RingMode, hash: c.Hash, goDirect: c.GoDirect, origins: c.Origins,
-		hostOverride: c.HostOverride, pristine: c.Pristine, ignoreSelfDetect: c.IgnoreSelfDetect, noPeerCache: c.NoPeerCache,
+		policy: c.Policy, mode: c.RingMode, hash: c.Hash, goDirect: c.GoDirect,
+		ignoreSelfDetect: c.IgnoreSelfDetect, noPeerCache: c.NoPeerCache,
 	}
 	if c.Ranker != nil {
 		t.policy = FirstLive

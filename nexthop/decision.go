@@ -44,13 +44,7 @@ type retryCounts struct{ simple, markdown, sent int32 }
 //
 // When the route stops without a good response, give the caller the last
 // response that any hop gave, and an error only if none answered.
-func (r *Route) Report(o Outcome) Decision {
-	if r.pending && o > 0 && r.probe == (hoststatus.Probe{}) && !r.pool.plan.retry.has(o) {
-		r.pending = false
-		return Decision{Reason: Answered}
-	}
-	return r.report(o, false)
-}
+func (r *Route) Report(o Outcome) Decision { return r.report(o, false) }
 
 func (c *Retry) has(o Outcome) bool {
 	return slices.Contains(c.SimpleCodes, int(o)) || slices.Contains(c.MarkdownCodes, int(o))
@@ -63,6 +57,13 @@ func (r *Route) report(o Outcome, unsent bool) Decision {
 		return Decision{Reason: NoHopLeft}
 	}
 	r.pending = false
+	if o > 0 && r.probe == (hoststatus.Probe{}) && !r.pool.plan.retry.has(o) {
+		return Decision{Reason: Answered}
+	}
+	return r.decide(o, unsent)
+}
+
+func (r *Route) decide(o Outcome, unsent bool) Decision {
 	var d Decision
 	switch {
 	case o == Canceled:
@@ -125,7 +126,7 @@ func (r *Route) record(d *Decision, o Outcome) {
 	case probe == (hoststatus.Probe{}):
 		d.Failure = d.Failure && r.current != direct && !pl.opts.NoMarkdown
 		if d.Failure {
-			d.Markdown = r.health.Fail(r.pool.name, pl.members[r.current].key, pl.opts.FailThreshold, pl.opts.RetryTime)
+			d.Markdown = r.health.Fail(r.pool.own.name, pl.members[r.current].key, pl.opts.FailThreshold, pl.opts.RetryTime)
 		}
 	case o == Canceled:
 		probe.Cancel()

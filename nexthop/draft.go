@@ -39,7 +39,7 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 		}
 		var g group
 		for _, p := range parents {
-			m := newMember(p)
+			m := newMember(p, key.usage)
 			id, ok := ids[m.key]
 			if !ok {
 				id = memberID(len(d.members))
@@ -68,9 +68,9 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 	return d, nil
 }
 
-func newMember(p Parent) member {
-	m := member{addr: hostname.Join(p.Host, p.Port), scheme: p.Scheme, host: hostname.Canonical(p.Host), checkURL: p.HealthCheckURL}
-	m.key = m.addr
+func newMember(p Parent, hop Hop) member {
+	hop.Addr, hop.Scheme = hostname.Join(p.Host, p.Port), p.Scheme
+	m := member{hop: hop, host: hostname.Canonical(p.Host), key: hop.Addr, checkURL: p.HealthCheckURL}
 	if m.host != p.Host {
 		m.key = hostname.Join(m.host, p.Port)
 	}
@@ -94,7 +94,7 @@ func (d *draft) finish() {
 		g.ring, g.placed = order.ring, nil
 		firstNamed := map[string]memberID{}
 		for j, id := range g.list {
-			claim, addr := order.members[j], d.members[id].addr
+			claim, addr := order.members[j], d.members[id].hop.Addr
 			if claim.Points == 0 {
 				d.warnf(diag.NoEffect, "%s is never used: its weight gives it no point on the ring", addr)
 				continue
@@ -106,7 +106,7 @@ func (d *draft) finish() {
 			}
 			if first, ok := firstNamed[claim.Name]; ok {
 				d.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name or hash_string",
-					addr, d.members[first].addr)
+					addr, d.members[first].hop.Addr)
 			} else {
 				firstNamed[claim.Name] = id
 			}

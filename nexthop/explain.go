@@ -50,7 +50,7 @@ func (r Route) explain(req *Request) Explanation {
 		return e
 	}
 	pl := r.pool.plan
-	e.Name, e.Source = r.pool.name, r.pool.source
+	e.Name, e.Source = r.pool.own.name, r.pool.own.source
 	if len(pl.members) == 0 {
 		return e
 	}
@@ -76,8 +76,8 @@ func (r *Route) leftOut(hops []Hop) []Note {
 	pl, view := r.pool.plan, r.view()
 	var notes []Note
 	for id := range pl.members {
-		if m := &pl.members[id]; !listed[m.addr] {
-			notes = append(notes, Note{m.addr, r.whyLeftOut(memberID(id), &view)})
+		if m := &pl.members[id]; !listed[m.hop.Addr] {
+			notes = append(notes, Note{m.hop.Addr, r.whyLeftOut(memberID(id), &view)})
 		}
 	}
 	return notes
@@ -94,7 +94,7 @@ func (r *Route) whyLeftOut(id memberID, view *hoststatus.View) string {
 		return "its host status is down (" + status.String() + ")"
 	case view.MarkedDown(m.key):
 		for _, down := range r.health.Markdowns() {
-			if down.Scope == r.pool.name && down.Addr == m.key {
+			if down.Scope == r.pool.own.name && down.Addr == m.key {
 				return fmt.Sprintf("it is marked down until a probe at %s (failures: %d)", down.NextProbe.Format(time.RFC3339), down.Failures)
 			}
 		}

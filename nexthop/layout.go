@@ -14,7 +14,6 @@ type layout struct {
 	members  []member // each address once, however often it is listed
 	groups   []group
 	warnings []diag.Problem // without positions
-	fixed    []Hop          // for NewRoute: the hop of each member
 }
 
 // A memberID indexes layout.members, or is one of the two values below.
@@ -26,8 +25,7 @@ const (
 )
 
 type member struct {
-	addr         string // as configured
-	scheme       string
+	hop          Hop
 	self         bool   // it is this host
 	selfDetected bool   // and so counts as down
 	host, key    string // canonical host and host:port, as the health table has them
@@ -47,11 +45,11 @@ type group struct {
 func (g *group) at(policy Policy, seed, position uint64) memberID {
 	switch policy {
 	case ConsistentHash:
-		point := g.ring.Find(seed)
-		if position > 0 {
-			point = int((uint64(point) + position) % uint64(g.ring.Len()))
+		if position == 0 {
+			return g.list[g.ring.Lookup(seed)]
 		}
-		return g.list[g.ring.Owner(point)]
+		point := (uint64(g.ring.Find(seed)) + position) % uint64(g.ring.Len())
+		return g.list[g.ring.Owner(int(point))]
 	case JumpHash:
 		// Each position is a new draw, which spreads a down host's keys evenly.
 		// Draws might never reach some member, so in the end go round the list.

@@ -12,9 +12,14 @@ import (
 // and retry rules. It is safe for concurrent use. Its only changing state is
 // the position of Strict and Latched. The zero Pool routes nowhere.
 type Pool struct {
+	// Two words, so that the pools of a large rule set stay in the processor's cache.
 	plan *plan
-	turn atomic.Uint64 // where Strict or Latched starts
+	own  *identity
+}
 
+// An identity is what a pool shares with no other.
+type identity struct {
+	turn   atomic.Uint64 // where Strict or Latched starts
 	name   string
 	source diag.Position
 }
@@ -38,19 +43,23 @@ type traits struct {
 	policy           Policy
 	mode             RingMode
 	goDirect         bool
-	origins          bool
-	hostOverride     bool
-	pristine         bool
 	ignoreSelfDetect bool
 	noPeerCache      bool
 	hash             Hash
 }
 
 // Name returns the pool's name, which is the scope of its markdowns.
-func (p *Pool) Name() string { return p.name }
+func (p *Pool) Name() string { return p.identity().name }
 
 // Source returns where the pool was configured.
-func (p *Pool) Source() diag.Position { return p.source }
+func (p *Pool) Source() diag.Position { return p.identity().source }
+
+func (p *Pool) identity() *identity {
+	if p.own == nil {
+		return new(identity)
+	}
+	return p.own
+}
 
 // Parents returns the host:port of each parent, once, in the order configured.
 func (p *Pool) Parents() []string {
@@ -59,7 +68,7 @@ func (p *Pool) Parents() []string {
 	}
 	addrs := make([]string, len(p.plan.members))
 	for i, m := range p.plan.members {
-		addrs[i] = m.addr
+		addrs[i] = m.hop.Addr
 	}
 	return addrs
 }
@@ -101,7 +110,7 @@ func (p *Pool) Warnings() []diag.Problem {
 			Message: "no parent can be used and going direct is not allowed, so every request fails"})
 	}
 	for i := range warnings {
-		warnings[i].Position = p.source
+		warnings[i].Position = p.own.source
 	}
 	return warnings
 }
@@ -132,23 +141,4 @@ func (pl *plan) statusOf(m *member, view *hoststatus.View) hoststatus.Reason {
 
 func (pl *plan) usable(m *member, view *hoststatus.View) bool {
 	return pl.statusOf(m, view) == 0 && !view.MarkedDown(m.key)
-}
-
-// hop describes a member. A peer is one taken from a peering ring's first group.
-func (pl *plan) hop(id memberID, peer bool) Hop {
-	switch {
-	case id == direct:
-		return Hop{Direct: true}
-	case pl.fixed != nil:
-		return pl.fixed[id]
-	}
-	m := &pl.members[id]
-	return Hop{
-		Addr:         m.addr,
-		Scheme:       m.scheme,
-		Proxy:        !pl.origins,
-		HostOverride: pl.hostOverride,
-		Pristine:     pl.pristine,
-		NoCache:      peer && pl.noPeerCache,
-	}
 }

@@ -77,7 +77,7 @@ func (g *generation) outline() *generation {
 		if plans[p.plan] == nil {
 			plans[p.plan] = &plan{health: p.plan.health, layout: &layout{members: p.plan.members}}
 		}
-		out.pools = append(out.pools, &Pool{name: p.name, plan: plans[p.plan]})
+		out.pools = append(out.pools, &Pool{own: p.own, plan: plans[p.plan]})
 	}
 	return out
 }
@@ -107,7 +107,7 @@ func (g *generation) scopes() map[*hoststatus.Table]map[string][]*Pool {
 		if tables[table] == nil {
 			tables[table] = map[string][]*Pool{}
 		}
-		tables[table][p.name] = append(tables[table][p.name], p)
+		tables[table][p.own.name] = append(tables[table][p.own.name], p)
 	}
 	return tables
 }

@@ -37,13 +37,13 @@ func NewRoute(req Request, hops ...Hop) Route {
 		if !seen[h.String()] {
 			seen[h.String()] = true
 			g.list = append(g.list, memberID(len(l.members)))
-			l.members, l.fixed = append(l.members, member{addr: h.Addr}), append(l.fixed, h)
+			l.members = append(l.members, member{hop: h})
 		}
 	}
 	g.placed = g.list
 	l.groups = []group{g}
 	pl := &plan{layout: l, opts: Options{NoMarkdown: true}.withDefaults()}
-	return Route{pool: &Pool{plan: pl}, repeat: req.repeatability()}
+	return Route{pool: &Pool{pl, new(identity)}, repeat: req.repeatability()}
 }
 
 // Pool returns the pool that the route comes from, or nil if the route is zero
@@ -65,33 +65,64 @@ func (r *Route) Next() (hop Hop, ok bool) {
 		return Hop{}, false
 	}
 	pl := r.pool.plan
-	if !r.begun {
-		r.begin(true)
-		// The usual case: nothing is down, so the policy's first choice stands.
-		if r.health != nil && r.health.AllUp() {
-			if id := r.firstChoice(); id != nowhere && !pl.members[id].self {
-				r.takeFirst(id)
-				return r.handOut(), true
-			}
-		}
+	if !r.takeUsual() && !r.takeNext() {
+		return Hop{}, false
 	}
+	r.pending = true
+	if pl.policy == Latched {
+		r.latch()
+	}
+	if r.current >= 0 && !r.peer {
+		return pl.members[r.current].hop, true // spares the usual hop a copy
+	}
+	return r.hop(), true
+}
+
+// takeUsual is the short cut for a first hop while nothing is down.
+func (r *Route) takeUsual() bool {
+	if r.begun {
+		return false
+	}
+	r.begin(true)
+	if r.health == nil || !r.health.AllUp() {
+		return false
+	}
+	id := r.firstChoice()
+	if id == nowhere || r.pool.plan.members[id].self {
+		return false
+	}
+	r.takeFirst(id)
+	return true
+}
+
+// takeNext advances, and claims the probe if the hop is one.
+func (r *Route) takeNext() (ok bool) {
 	r.probe.Cancel()
 	r.probe, r.pending = hoststatus.Probe{}, false
 	view := r.view()
-	for {
+	for !ok {
 		before := r.cursor
 		if !r.advance(&view) {
-			return Hop{}, false
+			return false
 		}
 		if r.current == direct {
-			return r.handOut(), true
+			return true
 		}
-		if r.probe, ok = view.Claim(pl.members[r.current].key); ok {
-			return r.handOut(), true
+		if r.probe, ok = view.Claim(r.pool.plan.members[r.current].key); !ok {
+			r.cursor = before // another request has just claimed it, as the view now shows
 		}
-		// Another request has just claimed the probe, as the view now shows.
-		r.cursor = before
 	}
+	return true
+}
+
+// hop describes the current hop.
+func (r *Route) hop() Hop {
+	if r.current == direct {
+		return Hop{Direct: true}
+	}
+	hop := r.pool.plan.members[r.current].hop
+	hop.NoCache = hop.NoCache || r.peer && r.pool.plan.noPeerCache
+	return hop
 }
 
 // begin fixes where a list policy starts. Only a real request takes a turn.
@@ -99,18 +130,10 @@ func (r *Route) begin(takeTurn bool) {
 	r.begun, r.current = true, nowhere
 	switch policy := r.pool.plan.policy; {
 	case policy == Strict && takeTurn:
-		r.seed = r.pool.turn.Add(1) - 1
+		r.seed = r.pool.own.turn.Add(1) - 1
 	case policy == Strict, policy == Latched:
-		r.seed = r.pool.turn.Load()
+		r.seed = r.pool.own.turn.Load()
 	}
-}
-
-func (r *Route) handOut() Hop {
-	r.pending = true
-	if r.pool.plan.policy == Latched {
-		r.latch()
-	}
-	return r.pool.plan.hop(r.current, r.peer)
 }
 
 func (r *Route) latch() {
@@ -119,11 +142,11 @@ func (r *Route) latch() {
 	}
 	list := r.pool.plan.groups[0].list
 	// Skipping the store keeps the cache line shared between cores.
-	if len(list) == 0 || list[r.pool.turn.Load()] == r.current {
+	if len(list) == 0 || list[r.pool.own.turn.Load()] == r.current {
 		return
 	}
 	if i := slices.Index(list, r.current); i >= 0 {
-		r.pool.turn.Store(uint64(i))
+		r.pool.own.turn.Store(uint64(i))
 	}
 }
 
@@ -131,7 +154,7 @@ func (r *Route) view() hoststatus.View {
 	if r.health == nil {
 		return hoststatus.View{}
 	}
-	return r.health.View(r.pool.name)
+	return r.health.View(r.pool.own.name)
 }
 
 // Hops lists the hops that Next has yet to hand out, as things stand now.
@@ -144,7 +167,7 @@ func (r Route) Hops() []Hop {
 	r.detach()
 	view := r.view()
 	for r.advance(&view) {
-		hops = append(hops, r.pool.plan.hop(r.current, r.peer))
+		hops = append(hops, r.hop())
 	}
 	return hops
 }
@@ -159,7 +182,7 @@ func (r Route) Peek() (hop Hop, ok bool) {
 	if !r.advance(&view) {
 		return Hop{}, false
 	}
-	return r.pool.plan.hop(r.current, r.peer), true
+	return r.hop(), true
 }
 
 // detach lets a copy of a route advance without disturbing the original.

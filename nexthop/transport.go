@@ -105,7 +105,7 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	if last == nil {
 		return nil, &Error{Attempts: j.failed}
 	}
-	last.resp.Request = r.WithContext(context.WithValue(r.Context(), hopKey{}, &last.hop))
+	last.resp.Request = last.request(r)
 	return last.resp, nil
 }
 
@@ -114,7 +114,7 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 func (t *Transport) send(j *journey, hop Hop, body *bodySource) *attempt {
 	const maxStale = 2
 	for stale := 0; ; stale++ {
-		a := t.newAttempt(hop)
+		a := &attempt{transport: t, hop: hop}
 		a.run(j, body)
 		if !a.stale || stale == maxStale || !body.available() {
 			return a

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
 	"net/http/httputil"
 	"net/url"
 	"os"
@@ -410,6 +411,16 @@ func TestTraceHooks(t *testing.T) {
 	*now = now.Add(1)
 	fetch(t, transport, r.WithContext(nexthop.WithTrace(r.Context(), &nexthop.Trace{Done: hook("done")})))
 	assert.Equal(t, []string{"start a", "markdown a", "retry a", "start b", "start a", "restore a", "done a"}, events)
+}
+
+func TestTheCallersHTTPTraceRunsOnce(t *testing.T) {
+	var conns, firstBytes atomic.Int32
+	r := newRequest(t, "GET", "http://o.test/", nil)
+	fetch(t, transportFor(t, nexthop.Config{}, serve(t, echo)), r.WithContext(httptrace.WithClientTrace(r.Context(), &httptrace.ClientTrace{
+		GotConn:              func(httptrace.GotConnInfo) { conns.Add(1) },
+		GotFirstResponseByte: func() { firstBytes.Add(1) },
+	})))
+	assert.Equal(t, [2]int32{1, 1}, [2]int32{conns.Load(), firstBytes.Load()})
 }
 
 type wrapper struct{ http.RoundTripper }

@@ -77,7 +77,7 @@ func parseName(kind destKind, value string) (string, error) {
 	case err != nil:
 		return "", fmt.Errorf("%s is not a host name", conftext.Quote(value))
 	}
-	return hostname.Canonical(host), nil
+	return strings.Clone(hostname.Canonical(host)), nil // so that the rule does not pin the whole file
 }
 
 // concerns reports whether the rule could be for the canonical host.

@@ -11,16 +11,14 @@ import (
 // An index finds the earliest rule that matches without visiting the rules of
 // other hosts. Only pattern and address rules have to be tried in turn.
 type index struct {
-	byName  map[string]*bucket // by canonical host or domain
-	lengths [4]uint64          // a bit for each length of name in byName
-	anyHost *bucket            // dest_domain=., and after it the rules with no name
+	names   nameTable
+	anyHost *bucket // dest_domain=., and after it the rules with no name
 }
 
 // A bucket holds the rules of one name, in file order.
 type bucket struct {
 	entries []entry
 	next    *bucket // of the nearest enclosing domain that has one
-	first   [1]entry
 }
 
 // An entry repeats enough of its rule that the usual one need not be read.
@@ -33,31 +31,55 @@ type entry struct {
 }
 
 func newIndex(rules []*rule) index {
-	x := index{byName: map[string]*bucket{}}
-	var root, unnamed bucket
+	var (
+		x             index
+		root, unnamed bucket
+		names         []string
+		byName        = map[string]*bucket{}
+	)
 	for i, r := range rules {
 		b, name := &unnamed, r.dest.name
 		switch {
 		case name != "":
-			if b = x.byName[name]; b == nil {
+			if b = byName[name]; b == nil {
 				b = new(bucket)
-				x.byName[name] = b
-				x.lengths[len(name)/64] |= 1 << (len(name) % 64)
+				byName[name], names = b, append(names, name)
 			}
 		case r.dest.kind == destDomain:
 			b = &root
 		}
-		b.add(newEntry(int32(i), r))
+		b.entries = append(b.entries, newEntry(int32(i), r))
 	}
 	for _, b := range []*bucket{&unnamed, &root} {
 		if b.entries != nil {
 			b.next, x.anyHost = x.anyHost, b
 		}
 	}
-	for name, b := range x.byName {
-		b.next = enclosing(&x, name)
+	x.names = newNameTable(names)
+	for i, name := range names {
+		x.names.slots[i].bucket = byName[name]
+	}
+	for _, name := range names {
+		byName[name].next = x.bucketOf(x.enclosing(name))
+	}
+	for i := range x.names.slots {
+		x.names.slots[i].settle()
 	}
 	return x
+}
+
+// settle lets the slot answer for its first rule, if that asks only for ports
+// and no earlier rule could apply.
+func (s *slot) settle() {
+	first := &s.bucket.entries[0]
+	for b := s.bucket.next; b != nil; b = b.next {
+		if b.entries[0].order < first.order {
+			return
+		}
+	}
+	if first.rule == nil {
+		s.pool, s.ports, s.exact = first.pool, first.ports, first.exact
+	}
 }
 
 func newEntry(order int32, r *rule) entry {
@@ -73,55 +95,56 @@ func newEntry(order int32, r *rule) entry {
 	return e
 }
 
-func (b *bucket) add(e entry) {
-	if b.entries == nil {
-		b.entries = b.first[:0] // most names have one rule: keep it on the same cache line
+func (x *index) bucketOf(s *slot) *bucket {
+	if s == nil {
+		return x.anyHost
 	}
-	b.entries = append(b.entries, e)
+	return s.bucket
 }
 
-func (x *index) mayHave(length int) bool {
-	return length < 256 && x.lengths[length/64]&(1<<(length%64)) != 0
+// enclosing returns the slot of the longest domain that name lies under, or nil.
+func (x *index) enclosing(name string) *slot {
+	for {
+		dot := strings.IndexByte(name, '.')
+		if dot < 0 {
+			return nil
+		}
+		name = name[dot+1:]
+		if s := x.names.find(name); s != nil {
+			return s
+		}
+	}
 }
 
-// enclosing returns the bucket of the longest domain that name lies under.
-func enclosing[T string | []byte](x *index, name T) *bucket {
-	for i := range len(name) {
-		if name[i] == '.' && x.mayHave(len(name)-i-1) {
-			if b := x.byName[string(name[i+1:])]; b != nil {
-				return b
+// find returns the nearest slot for host, and whether it is host's own.
+func (x *index) find(host string) (s *slot, exact bool) {
+	if s := x.names.find(host); s != nil || len(x.names.slots) == 0 {
+		return s, true
+	}
+	if !hostname.HasUpper(host) && !strings.HasSuffix(host, ".") {
+		return x.enclosing(host), false
+	}
+	// An unusual spelling is folded on the stack, and so has a search of its own.
+	var buf [hostname.MaxLen]byte
+	name := hostname.AppendLower(buf[:0], strings.TrimSuffix(host, "."))
+	for i := range name {
+		if i == 0 || name[i-1] == '.' {
+			if s := x.names.findBytes(name[i:]); s != nil {
+				return s, i == 0
 			}
 		}
 	}
-	return x.anyHost
-}
-
-// find returns the first bucket for host, and whether it is host's own.
-func (x *index) find(host string) (b *bucket, exact bool) {
-	if len(x.byName) == 0 {
-		return x.anyHost, false
-	}
-	if x.mayHave(len(host)) {
-		if b := x.byName[host]; b != nil {
-			return b, true
-		}
-	}
-	if !hostname.HasUpper(host) && !strings.HasSuffix(host, ".") {
-		return enclosing(x, host), false
-	}
-	var buf [hostname.MaxLen]byte
-	name := hostname.AppendLower(buf[:0], strings.TrimSuffix(host, "."))
-	if b := x.byName[string(name)]; b != nil {
-		return b, true
-	}
-	return enclosing(x, name), false
+	return nil, false
 }
 
 // match returns the pool of the earliest rule that matches, or nil.
 func (x *index) match(q *query) (pool *nexthop.Pool) {
-	b, exact := x.find(q.req.URL.Host)
+	s, exact := x.find(q.req.URL.Host)
 	port, best := q.port(), int32(math.MaxInt32)
-	for ; b != nil; b, exact = b.next, false {
+	if s != nil && s.pool != nil && (exact || !s.exact) && s.ports.has(port) {
+		return s.pool
+	}
+	for b := x.bucketOf(s); b != nil; b, exact = b.next, false {
 		for i := range b.entries {
 			e := &b.entries[i]
 			if e.order > best {

@@ -46,11 +46,13 @@ func lineOf(s nexthop.Strategy, req nexthop.Request) int {
 }
 
 func TestURLMatching(t *testing.T) {
+	long := strings.Repeat("a", 60)
 	for _, c := range []struct{ rule, yes, no string }{
 		{"dest_domain=a.test", "http://a.test http://x.y.a.test:81 http://X.A.Test./", "http://xa.test http://test http://a.test.x"},
 		{"dest_domain=.A.test.", "http://a.test http://x.a.test", "http://b.test"},
 		{"dest_domain=.", "http://a http://[::1] https://192.0.2.1", ""},
 		{"dest_host=a.test", "http://a.test http://A.TEST.", "http://x.a.test"},
+		{"dest_domain=" + long + ".test", "http://x." + long + ".test http://" + long + ".TEST", "http://" + long + ".tesx"},
 		{"dest_host=[::1]", "http://[::1]:81", "http://[::2]"},
 		{`url="http://A.test/a b?q=1"`, "http://a.test/a%20b?q=1 http://A.test/%61%20b?q=%31", "http://a.test/a%20b http://x.a.test/a%20b?q=1"},
 		{`url_regex=^http://a\.test:81/x/y\?q$`, "http://a.test:81/x%2Fy?q http://A.test:81//x/y?q", "http://a.test/x/y?q http://a.test:81/x/y?q#f"},

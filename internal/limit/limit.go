@@ -17,5 +17,5 @@ const (
 const (
 	Rules      = 500_000
 	Members    = 5_000_000   // parents over all distinct sets of groups
-	RingPoints = 100_000_000 // over all distinct rings, at about 13 bytes each
+	RingPoints = 100_000_000 // over all distinct rings, at about 17 bytes each
 )

@@ -12,13 +12,7 @@ import (
 )
 
 // MaxMembers is the most members that a ring can tell apart.
-const MaxMembers = 1 << ownerBits
-
-const (
-	ownerBits = 16
-	ownerMask = 1<<ownerBits - 1
-	window    = 4 // points that Find compares without branching
-)
+const MaxMembers = 1 << 16
 
 // A Member is a name and the number of points it claims.
 type Member struct {
@@ -35,16 +29,14 @@ func Points(replicas int, weight float64) int64 {
 }
 
 // A Ring maps hashes to members. It knows nothing of their health.
+//
+// The top bits of a hash choose a bucket, which is a run of the sorted points.
 type Ring struct {
-	// points is sorted. Each entry is the top 48 bits of a point's hash, then
-	// its owner, so that one load gives both. Sentinels follow the last.
-	points []uint64
-	// rest holds the other 16 bits of each hash. Only ties read it.
-	rest []uint16
-	// index[b] is the first point whose top bits are at least b.
-	index []uint32
-	shift uint8
-	owns  []bool
+	lines  []line   // a summary of each bucket
+	starts []uint32 // the first point of each bucket
+	hashes []uint64 // of the points, ascending
+	owners []uint16 // of the points
+	owns   []bool   // by member
 }
 
 // New builds the ring of at most MaxMembers members.
@@ -53,38 +45,45 @@ func New(key siphash.Key, members []Member) *Ring {
 	for _, m := range members {
 		total += m.Points
 	}
-	indexBits := max(bits.Len(uint(total))-1, 1) // one or two points a bucket
+	buckets := total/pointsPerLine + 1
 	r := &Ring{
-		points: make([]uint64, total, total+window),
-		rest:   make([]uint16, total),
-		index:  make([]uint32, 1<<indexBits),
-		shift:  uint8(64 - indexBits),
-		owns:   make([]bool, len(members)),
+		lines: make([]line, buckets), starts: make([]uint32, buckets),
+		hashes: make([]uint64, total), owners: make([]uint16, total), owns: make([]bool, len(members)),
 	}
-	r.place(key, members)
-	r.dropRepeats()
-	r.buildIndex()
+	if total > 0 {
+		r.place(key, members)
+		r.dropRepeats()
+		r.summarize()
+	}
 	return r
+}
+
+// split returns a hash's bucket, and how far into the bucket it lies.
+func (r *Ring) split(hash uint64) (bucket, offset uint64) {
+	return bits.Mul64(hash, uint64(len(r.lines)))
 }
 
 // place sorts the points by counting. Hashing twice is cheaper than keeping a
 // second copy of a large ring.
 func (r *Ring) place(key siphash.Key, members []Member) {
-	eachPoint(key, members, func(hash uint64, _ int) { r.index[hash>>r.shift]++ })
+	eachPoint(key, members, func(hash uint64, _ int) {
+		b, _ := r.split(hash)
+		r.starts[b]++
+	})
 	var sum uint32
-	for b, n := range r.index {
-		r.index[b] = sum
+	for b, n := range r.starts {
+		r.starts[b] = sum
 		sum += n
 	}
 	eachPoint(key, members, func(hash uint64, owner int) {
-		i := r.index[hash>>r.shift]
-		r.index[hash>>r.shift]++
-		r.points[i], r.rest[i] = hash&^ownerMask|uint64(owner), uint16(hash)
+		b, _ := r.split(hash)
+		r.hashes[r.starts[b]], r.owners[r.starts[b]] = hash, uint16(owner)
+		r.starts[b]++
 	})
-	start := 0
-	for _, end := range r.index {
-		r.sortBucket(start, int(end))
-		start = int(end)
+	var start uint32
+	for _, end := range r.starts {
+		points{r.hashes[start:end], r.owners[start:end]}.sort()
+		start = end
 	}
 }
 
@@ -98,65 +97,48 @@ func eachPoint(key siphash.Key, members []Member, visit func(hash uint64, owner 
 	}
 }
 
-// sortBucket is stable, which keeps the earlier member first among equal points.
-func (r *Ring) sortBucket(start, end int) {
-	if end-start > 16 { // only when many members share a name
-		sort.Stable(&bucket{r, start, end - start})
+type points struct {
+	hashes []uint64
+	owners []uint16
+}
+
+func (p points) Len() int           { return len(p.hashes) }
+func (p points) Less(i, j int) bool { return p.hashes[i] < p.hashes[j] }
+func (p points) Swap(i, j int) {
+	p.hashes[i], p.hashes[j] = p.hashes[j], p.hashes[i]
+	p.owners[i], p.owners[j] = p.owners[j], p.owners[i]
+}
+
+// sort is stable, which keeps the earlier member first among equal points.
+func (p points) sort() {
+	if p.Len() > 64 { // only when many members share a name
+		sort.Stable(p)
 		return
 	}
-	for i := start + 1; i < end; i++ {
-		for j := i; j > start && r.hash(j) < r.hash(j-1); j-- {
-			r.swap(j, j-1)
+	for i := range p.hashes {
+		for j := i; j > 0 && p.Less(j, j-1); j-- {
+			p.Swap(j, j-1)
 		}
 	}
 }
-
-type bucket struct {
-	ring        *Ring
-	start, size int
-}
-
-func (b *bucket) Len() int           { return b.size }
-func (b *bucket) Less(i, j int) bool { return b.ring.hash(b.start+i) < b.ring.hash(b.start+j) }
-func (b *bucket) Swap(i, j int)      { b.ring.swap(b.start+i, b.start+j) }
-
-func (r *Ring) swap(i, j int) {
-	r.points[i], r.points[j] = r.points[j], r.points[i]
-	r.rest[i], r.rest[j] = r.rest[j], r.rest[i]
-}
-
-func (r *Ring) hash(i int) uint64 { return r.points[i]&^ownerMask | uint64(r.rest[i]) }
 
 func (r *Ring) dropRepeats() {
 	n := 0
-	for i := range r.rest {
-		if n == 0 || r.hash(i) != r.hash(n-1) {
-			r.points[n], r.rest[n] = r.points[i], r.rest[i]
-			r.owns[r.Owner(n)] = true
+	for i, hash := range r.hashes {
+		if n == 0 || hash != r.hashes[n-1] {
+			r.hashes[n], r.owners[n] = hash, r.owners[i]
+			r.owns[r.owners[n]] = true
 			n++
 		}
 	}
-	r.points, r.rest = r.points[:n], r.rest[:n]
-}
-
-func (r *Ring) buildIndex() {
-	for range window {
-		r.points = append(r.points, math.MaxUint64)
-	}
-	i := 0
-	for b := range r.index {
-		for r.points[i]>>r.shift < uint64(b) {
-			i++
-		}
-		r.index[b] = uint32(i)
-	}
+	r.hashes, r.owners = r.hashes[:n], r.owners[:n]
 }
 
 // Len returns the number of points.
-func (r *Ring) Len() int { return len(r.rest) }
+func (r *Ring) Len() int { return len(r.hashes) }
 
 // Owner returns the member that owns point i.
-func (r *Ring) Owner(i int) int { return int(r.points[i] & ownerMask) }
+func (r *Ring) Owner(i int) int { return int(r.owners[i]) }
 
 // Owns reports whether the member has any point. An earlier member of the same
 // name may have taken them all.
@@ -165,21 +147,11 @@ func (r *Ring) Owns(member int) bool { return r.owns[member] }
 // Find returns the first point at or above hash, wrapping round.
 // The ring must not be empty.
 func (r *Ring) Find(hash uint64) int {
-	top := hash &^ ownerMask
-	i := int(r.index[hash>>(r.shift&63)])
-	// How far to step is a coin toss, so count instead of branching.
-	w := r.points[i : i+window]
-	i += below(w[0], top) + below(w[1], top) + below(w[2], top) + below(w[3], top)
-	for r.points[i] <= hash|ownerMask && i < len(r.rest) && r.hash(i) < hash {
-		i++
+	b, _ := r.split(hash)
+	for i := int(r.starts[b]); i < len(r.hashes); i++ {
+		if r.hashes[i] >= hash {
+			return i
+		}
 	}
-	if i == len(r.rest) {
-		return 0
-	}
-	return i
-}
-
-func below(a, b uint64) int {
-	_, borrow := bits.Sub64(a, b, 0)
-	return int(borrow)
+	return 0
 }

@@ -47,7 +47,8 @@ func TestFindAgreesWithASortedList(t *testing.T) {
 		for _, h := range hashes {
 			i, _ := slices.BinarySearch(sorted, h)
 			i %= len(sorted)
-			require.Equal(t, [2]int{i, owners[sorted[i]]}, [2]int{ring.Find(h), ring.Owner(ring.Find(h))})
+			require.Equal(t, [2]int{i, owners[sorted[i]]}, [2]int{ring.Find(h), ring.Lookup(h)})
+			require.Equal(t, owners[sorted[i]], ring.Owner(i))
 		}
 		for i := range members {
 			require.Equal(t, slices.Contains(slices.Collect(maps.Values(owners)), i), ring.Owns(i))

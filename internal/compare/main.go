@@ -1,0 +1,118 @@
+// Compare measures this module beside its peers, and prints one table of
+// ratios. From the top of the checkout:
+//
+//	go -C internal/compare run .
+//
+// It is a module of its own to keep the peers out of the library's go.mod. A
+// missed target is printed, and is not a failure.
+package main
+
+import (
+	"flag"
+	"fmt"
+	"log"
+	"math/rand/v2"
+	"os"
+	"runtime"
+	"runtime/pprof"
+	"slices"
+	"strings"
+	"text/tabwriter"
+)
+
+func main() {
+	log.SetFlags(0)
+	rounds := flag.Int("rounds", 21, "how often to run each case; the median is shown")
+	only := flag.String("only", "select,load,proxy", "the `parts` to run")
+	profile := flag.String("cpuprofile", "", "write a CPU profile to this `file`")
+	child := flag.String("load", "", "load this `file` and print the cost (the comparison runs itself so)")
+	flag.Parse()
+	if *child != "" {
+		loadOnce(*child)
+		return
+	}
+	if *profile != "" {
+		f := must(os.Create(*profile))
+		defer f.Close()
+		check(pprof.StartCPUProfile(f))
+		defer pprof.StopCPUProfile()
+	}
+
+	fmt.Printf("%s %s/%s, %d cores, median of %d rounds\n\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.GOMAXPROCS(0), *rounds)
+	t := table{tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)}
+	defer t.Flush()
+	fmt.Fprintln(t, "measure\tfigures\tresult\ttarget\t")
+	for _, part := range []struct {
+		name string
+		run  func(table, int)
+	}{{"select", compareSelection}, {"load", compareLoading}, {"proxy", compareProxies}} {
+		if strings.Contains(*only, part.name) {
+			part.run(t, max(*rounds, 1))
+		}
+	}
+}
+
+type table struct{ *tabwriter.Writer }
+
+// A target is a bound on a result. The zero target is none.
+type target struct {
+	relation string
+	bound    float64
+}
+
+func atMost(bound float64) target  { return target{"<=", bound} }
+func atLeast(bound float64) target { return target{">=", bound} }
+
+func (t table) row(measure, figures string, result float64, want target) {
+	goal, verdict := "", ""
+	if want != (target{}) {
+		goal, verdict = fmt.Sprint(want.relation, " ", want.bound), "met"
+	}
+	if want.relation == "<=" && result > want.bound || want.relation == ">=" && result < want.bound {
+		verdict = "MISSED"
+	}
+	fmt.Fprintf(t, "%s\t%s\t%.2f\t%s\t%s\n", measure, figures, result, goal, verdict)
+}
+
+// A series is one case's figure in each round.
+type series []float64
+
+func (s series) median() float64 { return slices.Sorted(slices.Values(s))[len(s)/2] }
+
+// ratio adds a row for the median of a/b. Dividing within each round cancels
+// the machine's slow drift.
+func (t table) ratio(measure, unit string, a, b series, want target) {
+	ratios := make(series, len(a))
+	for i := range a {
+		ratios[i] = a[i] / b[i]
+	}
+	t.row(measure, fmt.Sprintf("%.1f / %.1f %s", a.median(), b.median(), unit), ratios.median(), want)
+}
+
+// A trial is a case, and what it has measured.
+type trial struct {
+	series
+	run func() float64
+}
+
+// interleave runs every trial once a round. The order is shuffled, since what
+// ran just before decides what is in the processor's cache.
+func interleave(rounds int, trials ...*trial) {
+	r := rand.New(rand.NewPCG(3, 3))
+	for range rounds {
+		for _, i := range r.Perm(len(trials)) {
+			trials[i].series = append(trials[i].series, trials[i].run())
+		}
+	}
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}

@@ -1,0 +1,197 @@
+package main
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+	"github.com/dgryski/go-rendezvous"
+	"github.com/golang/groupcache/consistenthash"
+
+	"github.com/cachetier/cachetier/carp"
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/ring"
+	"github.com/cachetier/cachetier/internal/siphash"
+	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/parentconfig"
+	"github.com/cachetier/cachetier/strategy"
+)
+
+// A pass handles each of the paths. Its result only keeps the work from being
+// optimized away.
+type pass func(paths []string) int
+
+type selection struct {
+	paths  []string
+	trials []*trial
+	sink   atomic.Int64
+}
+
+// time adds a trial of nanoseconds a key, over the first so many keys.
+func (s *selection) time(p pass, keys int) *trial {
+	t := &trial{run: func() float64 {
+		start := time.Now()
+		s.sink.Add(int64(p(s.paths[:keys])))
+		return float64(time.Since(start)) / float64(keys)
+	}}
+	s.trials = append(s.trials, t)
+	return t
+}
+
+func (s *selection) add(p pass) *trial { return s.time(p, numKeys) }
+
+// together adds a trial of nanoseconds a key for goroutines that all work for
+// the same time, so that none waits for another to finish.
+func (s *selection) together(p pass, goroutines int) *trial {
+	const batch, period = 4096, 150 * time.Millisecond
+	t := &trial{run: func() float64 {
+		var (
+			wg   sync.WaitGroup
+			keys atomic.Int64
+		)
+		start := time.Now()
+		for range goroutines {
+			wg.Go(func() {
+				for time.Since(start) < period {
+					from := (keys.Add(batch) - batch) % numKeys
+					s.sink.Add(int64(p(s.paths[from : from+batch])))
+				}
+			})
+		}
+		wg.Wait()
+		return float64(time.Since(start)) / float64(keys.Load())
+	}}
+	s.trials = append(s.trials, t)
+	return t
+}
+
+func (s *selection) allocations(p pass) float64 {
+	const keys = 1000
+	return testing.AllocsPerRun(5, func() { p(s.paths[:keys]) }) / keys
+}
+
+func hashAlone(paths []string) (sum int) {
+	for _, path := range paths {
+		sum += int(siphash.Key{}.Sum(path))
+	}
+	return sum
+}
+
+func ringLookup(hosts []string) pass {
+	members := make([]ring.Member, len(hosts))
+	for i, name := range hosts {
+		members[i] = ring.Member{Name: name, Points: 1024}
+	}
+	r := ring.New(siphash.Key{}, members)
+	return func(paths []string) (sum int) {
+		for _, path := range paths {
+			sum += r.Lookup(siphash.Key{}.Sum(path))
+		}
+		return sum
+	}
+}
+
+func peerLookup(lookUp func(string) string) pass {
+	return func(paths []string) (sum int) {
+		for _, path := range paths {
+			sum += len(lookUp(path))
+		}
+		return sum
+	}
+}
+
+func groupcacheLookup(hosts []string) pass {
+	m := consistenthash.New(1024, nil)
+	m.Add(hosts...)
+	return peerLookup(m.Get)
+}
+
+// decide is the whole decision: match, hash, health, first hop and report. Each
+// request is for one of the sites at random, with a name of its own in memory.
+func decide(s nexthop.Strategy, name string, sites int, wantHop bool) pass {
+	r, hosts := rand.New(rand.NewPCG(2, 2)), make([]string, numKeys)
+	for i := range hosts {
+		hosts[i] = siteName(r.IntN(sites))
+	}
+	return func(paths []string) (sum int) {
+		req := nexthop.Request{Method: "GET", URL: nexthop.URL{Scheme: "http"}, Strategy: name}
+		for i, path := range paths {
+			req.URL.Host, req.URL.Path = hosts[i], path
+			route := s.Route(req)
+			hop, ok := route.Next()
+			if ok != wantHop || hop.Direct {
+				check(fmt.Errorf("%s was routed to %q", req.URL, hop))
+			}
+			sum += len(hop.Addr) + len(route.Report(200).Reason)
+		}
+		return sum
+	}
+}
+
+func rules(n int, hosts []string, table *hoststatus.Table) nexthop.Strategy {
+	return must(parentconfig.Loader{Options: nexthop.Options{Health: table}}.Parse("parent.config", strings.NewReader(siteRules(n, hosts))))
+}
+
+func compareSelection(t table, rounds int) {
+	s := &selection{paths: makePaths()}
+	floor := s.add(hashAlone)
+	ours, groupcache, highest := map[int]*trial{}, map[int]*trial{}, map[int]*trial{}
+	for _, n := range []int{8, 64, 512} {
+		hosts := hostNames("mid", n)
+		ours[n], groupcache[n] = s.add(ringLookup(hosts)), s.add(groupcacheLookup(hosts))
+		highest[n] = s.add(peerLookup(rendezvous.New(hosts, xxhash.Sum64String).Lookup))
+	}
+
+	hosts, hundred := hostNames("mid", 64), hostNames("mid", 100)
+	byRules := decide(rules(10, hosts, nil), "", 10, true)
+	bySet := decide(must(strategy.Parse("strategies.yaml", strings.NewReader(strategiesYAML(10, 64)))), "s3", 10, true)
+	byArray := decide(must(carp.Parse("carp.config", strings.NewReader("[Servers]\n"+strings.Join(hosts[:16], "\n")))), "", 10, true)
+	few, set, array := s.add(byRules), s.add(bySet), s.add(byArray)
+	many := s.add(decide(rules(10_000, hosts, nil), "", 10_000, true))
+	oneCore, twoCores, floorOnOne, floorOnTwo := s.together(byRules, 1), s.together(byRules, 2), s.together(hashAlone, 1), s.together(hashAlone, 2)
+
+	var oneDown, statusDown, markedDown hoststatus.Table
+	oneDown.SetDown(hosts[0], hoststatus.Manual, 0)
+	failing := rules(1, hundred, &markedDown)
+	for _, host := range hundred {
+		statusDown.SetDown(host, hoststatus.Manual, 0)
+		markedDown.Fail(failing.(nexthop.Inspector).Pools()[0].Name(), host+":80", 1, time.Hour)
+	}
+	degraded := s.add(decide(rules(10, hosts, &oneDown), "", 10, true))
+	allDown := s.time(decide(rules(1, hundred, &statusDown), "", 1, false), numKeys/16)
+	allMarked := s.time(decide(failing, "", 1, false), numKeys/16)
+
+	interleave(rounds, s.trials...)
+	ratio := func(measure string, a, b *trial, want target) { t.ratio(measure, "ns", a.series, b.series, want) }
+	for _, n := range []int{8, 64, 512} {
+		nearFloor, faster := atMost(2), target{}
+		if n == 512 {
+			nearFloor, faster = target{}, atLeast(3)
+		}
+		ratio(fmt.Sprintf("ring / floor, %d hosts", n), ours[n], floor, nearFloor)
+		ratio(fmt.Sprintf("groupcache / ring, %d hosts", n), groupcache[n], ours[n], faster)
+		ratio(fmt.Sprintf("rendezvous / ring, %d hosts", n), highest[n], ours[n], target{})
+	}
+	for _, f := range []struct {
+		name  string
+		trial *trial
+		pass  pass
+	}{{"parent.config", few, byRules}, {"strategies.yaml", set, bySet}} {
+		ratio("decision / floor, "+f.name, f.trial, floor, atMost(4))
+		ratio("groupcache / decision, "+f.name, groupcache[64], f.trial, atLeast(2))
+		t.row("allocations, "+f.name, "", s.allocations(f.pass), atMost(0))
+	}
+	ratio("10,000 rules / 10", many, few, atMost(2))
+	ratio("one core / two, decision", oneCore, twoCores, atLeast(1.8))
+	ratio("one core / two, floor", floorOnOne, floorOnTwo, target{})
+	ratio("one of 64 down / none", degraded, few, target{})
+	ratio("100 with status down / none", allDown, few, atMost(30))
+	ratio("100 marked down / none", allMarked, few, atMost(30))
+	ratio("CARP decision / floor, 16 members", array, floor, target{})
+	t.row("allocations, CARP", "", s.allocations(byArray), atMost(0))
+}
