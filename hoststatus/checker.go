@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"net"
 	"net/http"
 	"sync"
 	"time"
@@ -42,6 +43,7 @@ type Checker struct {
 	Fall     int           // failures in a row that take it down; zero means 3
 
 	// Base sends HTTP probes. Nil means a new connection for each, with no proxy.
+	// Give your own a dial and a TLS timeout: net/http lets both outlive a probe.
 	Base http.RoundTripper
 }
 
@@ -93,7 +95,7 @@ func (c *Checker) withDefaults() Checker {
 		d.Jitter = d.Interval / 10
 	}
 	if d.Base == nil {
-		d.Base = &http.Transport{DisableKeepAlives: true, TLSHandshakeTimeout: d.Timeout}
+		d.Base = &http.Transport{DisableKeepAlives: true, DialContext: (&net.Dialer{Timeout: d.Timeout}).DialContext, TLSHandshakeTimeout: d.Timeout}
 	}
 	return d
 }

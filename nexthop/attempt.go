@@ -2,14 +2,11 @@ package nexthop
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"net/http"
 	"net/http/httptrace"
 	"net/url"
 	"sync"
-
-	"github.com/cachetier/cachetier/internal/hostname"
 )
 
 // An attempt sends a request to one hop, and watches how far it gets. What it
@@ -18,6 +15,7 @@ type attempt struct {
 	transport *Transport
 	hop       Hop
 	via       []string
+	repeat    repeatability
 	out       http.Request
 	url       url.URL
 	trace     httptrace.ClientTrace
@@ -38,23 +36,6 @@ type attempt struct {
 	progress
 	watchdog
 	over bool // the round trip has returned
-}
-
-// progress is what net/http's callbacks have shown of an attempt.
-type progress struct {
-	traced        bool // a connection was asked for
-	connected     bool // and was got
-	reused        bool
-	reachedParent bool         // for a tunnel: the parent took the connection
-	sentBefore    bool         // net/http wrote to one connection, then asked for another
-	conn          *watchedConn // nil if the connection is not one of ours
-	writes        int64        // conn's count when it was got
-	aborted       error        // why the attempt was cut short
-	bodyErr       error        // the caller's body failed
-}
-
-func (p *progress) wrote() bool {
-	return p.connected && (p.conn == nil || p.conn.writes.Load() != p.writes)
 }
 
 type attemptKey struct{}
@@ -104,7 +85,7 @@ func then[T any](first, second func(T)) func(T) {
 func (a *attempt) run(j *journey, body *bodySource) {
 	caller := j.request.Context()
 	ctx, cancel := context.WithCancelCause(caller)
-	a.cancel, a.via = cancel, j.via
+	a.cancel, a.via, a.repeat = cancel, j.via, j.route.repeat
 	a.out = *j.request.WithContext(a.watch(ctx))
 	out := &a.out
 	sender, err := a.address(j, out)
@@ -129,6 +110,9 @@ func (a *attempt) run(j *journey, body *bodySource) {
 	if err == nil && resp == nil {
 		err = errors.New("nexthop: Base returned neither a response nor an error")
 	}
+	if err == nil && resp.StatusCode < http.StatusContinue {
+		seen.aborted = errors.New("the response's status is below 100")
+	}
 	if err == nil && seen.aborted == nil {
 		a.accept(resp)
 		return
@@ -141,76 +125,7 @@ func (a *attempt) run(j *journey, body *bodySource) {
 		a.result = result{outcome: Canceled, err: context.Cause(caller)}
 		return
 	}
-	a.result = a.classify(&seen, err, j.route.repeat)
-}
-
-// classify says how a failed attempt ended. Canceled stands for every fault
-// that is the caller's own.
-func (a *attempt) classify(p *progress, err error, repeat repeatability) result {
-	if p.aborted != nil {
-		err = p.aborted
-	}
-	var refused tunnelRefusedError
-	switch {
-	case p.bodyErr != nil:
-		return result{outcome: Canceled, err: p.bodyErr}
-	case errors.Is(err, errDiverted), !p.traced && a.transport.senders.foreign == nil:
-		return result{outcome: Canceled, err: err}
-	case !p.traced:
-		return result{outcome: OutcomeOf(nil, err), err: err}
-	case p.sentBefore && repeat != wheneverDue:
-		return result{outcome: Broken, err: err}
-	case errors.As(err, &refused):
-		return result{outcome: Outcome(refused), unsent: true, err: err}
-	case !p.connected && p.reachedParent:
-		// An origin that is slow or fails at TLS must not mark the parent down.
-		return result{outcome: Broken, unsent: true, err: err}
-	case !p.connected:
-		return result{outcome: NoConnection, err: err}
-	case OutcomeOf(nil, err) == Timeout:
-		return result{outcome: Timeout, err: err}
-	}
-	unsent := !p.wrote()
-	a.stale = unsent && p.reused
-	return result{outcome: Broken, unsent: unsent, err: err}
-}
-
-func (a *attempt) getConn(addr string) {
-	diverted := a.transport.senders.foreign != nil && divertedTo(addr, &a.url)
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	a.sentBefore = a.sentBefore || a.wrote()
-	a.traced, a.connected = true, false
-	a.arm(a.transport.connectTimeout())
-	if diverted {
-		a.abort(errDiverted)
-	}
-}
-
-func (a *attempt) gotConn(info httptrace.GotConnInfo) {
-	conn := info.Conn
-	if secure, ok := conn.(*tls.Conn); ok {
-		conn = secure.NetConn()
-	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if errors.Is(a.aborted, errDiverted) {
-		info.Conn.Close() // canceling alone could lose the race with the write
-	}
-	a.traced, a.connected, a.reused = true, true, info.Reused
-	if a.conn, _ = conn.(*watchedConn); a.conn != nil {
-		a.writes = a.conn.writes.Load()
-	}
-	a.arm(a.transport.headerTimeout())
-}
-
-var errDiverted = errors.New("nexthop: Base would send the request to the proxy in the environment; clear its Proxy")
-
-// divertedTo reports whether addr is the environment's proxy for u.
-func divertedTo(addr string, u *url.URL) bool {
-	proxy, err := http.ProxyFromEnvironment(&http.Request{URL: u})
-	return err == nil && proxy != nil && addr != u.Host &&
-		(addr == proxy.Host || addr == hostname.Join(proxy.Hostname(), hostname.DefaultPort(proxy.Scheme)))
+	a.result = a.classify(&seen, err)
 }
 
 // abort cuts the attempt short. The caller holds a.mu.

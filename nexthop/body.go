@@ -66,6 +66,7 @@ func (s *bodySource) release() {
 type loan struct {
 	body    io.ReadCloser
 	attempt *attempt
+	read    int64
 
 	mu         sync.Mutex
 	recallable bool // nothing has been read, and another attempt may need it
@@ -81,7 +82,18 @@ func (l *loan) Read(p []byte) (int, error) {
 	if ended {
 		return 0, http.ErrBodyReadAfterClose
 	}
-	return l.attempt.readBody(l.body, p)
+	return l.attempt.readBody(l, p)
+}
+
+// readChecked makes a body of the wrong length fail as the caller's fault.
+// net/http's own error would look like a broken connection.
+func (l *loan) readChecked(p []byte) (int, error) {
+	n, err := l.body.Read(p)
+	l.read += int64(n)
+	if want := l.attempt.out.ContentLength; want > 0 && (l.read > want || err == io.EOF && l.read < want) {
+		return 0, fmt.Errorf("nexthop: the request's body does not have its ContentLength of %d", want)
+	}
+	return n, err
 }
 
 func (l *loan) Close() error {

@@ -44,15 +44,19 @@ type retryCounts struct{ simple, markdown, sent int32 }
 //
 // When the route stops without a good response, give the caller the last
 // response that any hop gave, and an error only if none answered.
-func (r *Route) Report(o Outcome) Decision { return r.report(o, false) }
+func (r *Route) Report(o Outcome) Decision { return r.report(o, nuance{}) }
 
 func (c *Retry) has(o Outcome) bool {
 	return slices.Contains(c.SimpleCodes, int(o)) || slices.Contains(c.MarkdownCodes, int(o))
 }
 
-// report is Report for a sender that may know that the request itself never
-// left, though the outcome is not NoConnection.
-func (r *Route) report(o Outcome, unsent bool) Decision {
+// A nuance is what a sender may know beyond an Outcome.
+type nuance struct {
+	unsent    bool // the request itself never left
+	blameless bool // the fault lies with this host, the request or the origin
+}
+
+func (r *Route) report(o Outcome, n nuance) Decision {
 	if !r.pending {
 		return Decision{Reason: NoHopLeft}
 	}
@@ -60,10 +64,10 @@ func (r *Route) report(o Outcome, unsent bool) Decision {
 	if o > 0 && r.probe == (hoststatus.Probe{}) && !r.pool.plan.retry.has(o) {
 		return Decision{Reason: Answered}
 	}
-	return r.decide(o, unsent)
+	return r.decide(o, n)
 }
 
-func (r *Route) decide(o Outcome, unsent bool) Decision {
+func (r *Route) decide(o Outcome, n nuance) Decision {
 	var d Decision
 	switch {
 	case o == Canceled:
@@ -71,12 +75,12 @@ func (r *Route) decide(o Outcome, unsent bool) Decision {
 	case o == NoConnection:
 		d = Decision{Retry: true, Reason: NotSent, Failure: true}
 	case o > 0:
-		d = r.judgeStatus(int(o), unsent)
+		d = r.judgeStatus(int(o), n.unsent)
 	default:
-		d = r.judgeSilence(unsent)
+		d = r.judgeSilence(n.unsent)
 		d.Failure = o == Timeout && r.pool.plan.opts.CountTimeouts
 	}
-	r.record(&d, o)
+	r.record(&d, o, n.blameless || o == Canceled)
 	// ATS oddity: the failure has counted even if there is nowhere to retry.
 	if d.Retry {
 		if _, ok := r.Peek(); !ok {
@@ -119,17 +123,18 @@ func (r *Route) judgeSilence(unsent bool) Decision {
 }
 
 // record tells the health table, and completes d with what came of that.
-func (r *Route) record(d *Decision, o Outcome) {
+func (r *Route) record(d *Decision, o Outcome, blameless bool) {
 	pl, probe := r.pool.plan, r.probe
 	r.probe = hoststatus.Probe{}
 	switch {
+	case blameless:
+		d.Failure = false
+		probe.Cancel()
 	case probe == (hoststatus.Probe{}):
 		d.Failure = d.Failure && r.current != direct && !pl.opts.NoMarkdown
 		if d.Failure {
 			d.Markdown = r.health.Fail(r.pool.own.name, pl.members[r.current].key, pl.opts.FailThreshold, pl.opts.RetryTime)
 		}
-	case o == Canceled:
-		probe.Cancel()
 	case o > 0 && !slices.Contains(pl.retry.MarkdownCodes, int(o)):
 		d.Restore = probe.Succeed()
 	default:

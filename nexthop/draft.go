@@ -35,7 +35,7 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 	for i, parents := range groups {
 		peers := key.peering && i == 0
 		if self.Mode == hoststatus.DropSelf && !peers && !key.ranked {
-			parents = slices.DeleteFunc(slices.Clone(parents), func(p Parent) bool { return self.Is(p.Host, p.Port) })
+			parents = d.dropSelf(parents, self)
 		}
 		var g group
 		for _, p := range parents {
@@ -66,6 +66,17 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 		}
 	}
 	return d, nil
+}
+
+func (d *draft) dropSelf(parents []Parent, self hoststatus.Self) (others []Parent) {
+	for _, p := range parents {
+		if self.Is(p.Host, p.Port) {
+			d.dropped = append(d.dropped, hostname.Join(p.Host, p.Port))
+		} else {
+			others = append(others, p)
+		}
+	}
+	return others
 }
 
 func newMember(p Parent, hop Hop) member {

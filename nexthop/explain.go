@@ -51,7 +51,7 @@ func (r Route) explain(req *Request) Explanation {
 	}
 	pl := r.pool.plan
 	e.Name, e.Source = r.pool.own.name, r.pool.own.source
-	if len(pl.members) == 0 {
+	if len(pl.groups) == 0 {
 		return e
 	}
 	e.Policy = pl.policy.String()
@@ -75,6 +75,9 @@ func (r *Route) leftOut(hops []Hop) []Note {
 	}
 	pl, view := r.pool.plan, r.view()
 	var notes []Note
+	for _, addr := range pl.dropped {
+		notes = append(notes, Note{addr, "it is this host"})
+	}
 	for id := range pl.members {
 		if m := &pl.members[id]; !listed[m.hop.Addr] {
 			notes = append(notes, Note{m.hop.Addr, r.whyLeftOut(memberID(id), &view)})

@@ -26,8 +26,8 @@ type journey struct {
 // A result is how one attempt ended.
 type result struct {
 	outcome Outcome
-	unsent  bool // the request never left, whatever the outcome suggests
-	err     error
+	nuance
+	err error
 }
 
 // start checks the request and routes it. A request that no hop could be sent
@@ -101,7 +101,7 @@ func (j *journey) attempt(hop Hop) Attempt { return Attempt{Hop: hop, Pool: j.ro
 // report tells the route and the traces, and returns whether to go on.
 func (j *journey) report(hop Hop, res result) (retry bool) {
 	a := j.attempt(hop)
-	a.Outcome, a.Err, a.Decision = res.outcome, res.err, j.route.report(res.outcome, res.unsent)
+	a.Outcome, a.Err, a.Decision = res.outcome, res.err, j.route.report(res.outcome, res.nuance)
 	if !j.started.IsZero() {
 		a.Elapsed = time.Since(j.started)
 		for _, trace := range j.traces {

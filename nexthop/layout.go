@@ -14,6 +14,7 @@ type layout struct {
 	members  []member // each address once, however often it is listed
 	groups   []group
 	warnings []diag.Problem // without positions
+	dropped  []string       // this host, if DropSelf has removed it
 }
 
 // A memberID indexes layout.members, or is one of the two values below.

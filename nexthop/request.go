@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/netip"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
 )
@@ -25,6 +26,9 @@ type Request struct {
 	Tag       string     // for tag rules
 	LocalPort uint16     // the port that the request came in on, for iport rules
 	Internal  bool       // the proxy itself made the request, for internal rules
+
+	// Time is the local time, for time rules. Zero means the health table's clock.
+	Time time.Time
 
 	// OneShot says that the body can be read only once, so the request is not
 	// retried after it was sent.

@@ -1,6 +1,7 @@
 package nexthop
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -77,6 +78,10 @@ func (s *senders) init(t *Transport) {
 		if s.shared.TLSHandshakeTimeout == 0 {
 			s.shared.TLSHandshakeTimeout = t.connectTimeout()
 		}
+		// A timeout ends only a stream, so pings must find a dead HTTP/2 connection.
+		s.shared.HTTP2 = cmp.Or(s.shared.HTTP2, new(http.HTTP2Config))
+		s.shared.HTTP2.SendPingTimeout = cmp.Or(s.shared.HTTP2.SendPingTimeout, t.headerTimeout())
+		s.shared.HTTP2.PingTimeout = cmp.Or(s.shared.HTTP2.PingTimeout, t.connectTimeout())
 	})
 }
 
@@ -100,6 +105,9 @@ func dialerOf(base *http.Transport, timeout time.Duration) dialFunc {
 		dial = new(net.Dialer).DialContext
 	}
 	return func(ctx context.Context, network, addr string) (net.Conn, error) {
+		if a, ok := ctx.Value(attemptKey{}).(*attempt); ok {
+			a.reach(dialing)
+		}
 		ctx, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
 		conn, err := dial(ctx, network, addr)

@@ -55,7 +55,8 @@ type Transport struct {
 	Tunnel bool
 
 	// Credentials, if set, returns the user and password for a proxy parent, or
-	// nil. They are sent as Basic Proxy-Authorization, and never to an origin.
+	// nil. They are sent as Basic Proxy-Authorization, but never to an origin, and
+	// never with TRACE, which would echo them.
 	Credentials func(Hop) *url.Userinfo
 
 	// Self, if it has a name, is added to each request's Via. A request that has

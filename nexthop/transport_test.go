@@ -123,7 +123,7 @@ func TestWhatGoesOnTheWire(t *testing.T) {
 		{url: "http://o.test/a b?c d", want: "GET http://o.test/a%20b?c%20d HTTP/1.1, Host: o.test"},
 		{cfg: nexthop.Config{Origins: true}, url: "http://o.test/é|%2f?q", want: "GET /é|%2f?q HTTP/1.1, Host: o.test"},
 		{cfg: nexthop.Config{Origins: true}, url: "http://o.test//a%2f", want: "GET //a%2f HTTP/1.1, Host: o.test"},
-		{cfg: nexthop.Config{Origins: true}, url: "http://o.test//a|b", want: "GET http://o.test//a|b HTTP/1.1, Host: o.test"},
+		{cfg: nexthop.Config{Origins: true}, url: "http://o.test//a|b", host: "www.test", want: "GET http://www.test//a|b HTTP/1.1, Host: www.test"},
 		{cfg: nexthop.Config{HostOverride: true}, url: "http://o.test/a", want: "GET http://o.test/a HTTP/1.1, Host: 127.0.0.1"},
 		{cfg: nexthop.Config{Pristine: true}, url: "http://o.test/a", want: "GET http://www.test/old%0D%0AX:%20y HTTP/1.1, Host: www.test"},
 	} {

@@ -65,25 +65,24 @@ func dialTunnelFor(ctx context.Context, origin string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	a.mu.Lock()
-	a.reachedParent = true
-	a.mu.Unlock()
+	a.reach(askedForTunnel)
 	if err := a.transport.askForTunnel(ctx, conn, a.hop, origin, a.via); err != nil {
 		conn.Close()
 		return nil, err
 	}
+	a.reach(inTunnel)
 	return conn, nil
 }
 
 func (t *Transport) openTunnel(ctx context.Context, hop Hop, target string, via []string) (net.Conn, result) {
 	conn, err := t.dialHop(ctx, hop, target)
-	res := result{outcome: NoConnection, err: err}
+	res := result{NoConnection, nuance{blameless: outOfResources(err)}, err}
 	if err == nil && hop.Proxy && !hop.Direct {
 		err = t.askForTunnel(ctx, conn, hop, target, via)
 		if err != nil {
 			conn.Close()
 		}
-		res = result{outcome: OutcomeOf(nil, err), unsent: true, err: err}
+		res = result{OutcomeOf(nil, err), nuance{unsent: true}, err}
 	}
 	var refused tunnelRefusedError
 	switch {

@@ -47,12 +47,12 @@ func (a *attempt) bark() {
 
 // readBody reads the request's body with the watchdog paused: a slow caller is
 // not a silent parent.
-func (a *attempt) readBody(body io.Reader, p []byte) (int, error) {
+func (a *attempt) readBody(body *loan, p []byte) (int, error) {
 	a.mu.Lock()
 	a.paused = a.connected || !a.traced
 	a.mu.Unlock()
 
-	n, err := body.Read(p)
+	n, err := body.readChecked(p)
 
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -29,12 +29,16 @@ func (a *attempt) address(j *journey, out *http.Request) (http.RoundTripper, err
 	out.URL, out.RequestURI = &a.url, ""
 	a.url = url.URL{Scheme: cmp.Or(hop.Scheme, j.url.Scheme), Host: hop.Addr, RawQuery: target.Query, ForceQuery: target.ForceQuery}
 
-	tunnel := a.transport.Tunnel && hop.Proxy && j.url.Scheme == "https" && hop.Scheme == ""
+	tunnel := a.transport.Tunnel && hop.Proxy && j.url.Scheme == "https"
 	toProxy := hop.Proxy && !hop.Direct && !tunnel
 	if hop.HostOverride && !hop.Direct && !tunnel {
 		out.Host = (&URL{Host: hop.Host()}).authority()
 	}
-	a.setPath(target, authority, toProxy)
+	if toProxy {
+		a.setPath(target, authority, true)
+	} else {
+		a.setPath(target, out.Host, false)
+	}
 	out.Header = a.header(j, toProxy)
 
 	switch {
@@ -45,7 +49,7 @@ func (a *attempt) address(j *journey, out *http.Request) (http.RoundTripper, err
 	case tunnel && senders.foreign != nil:
 		return nil, errors.New("nexthop: Tunnel needs Base to be an *http.Transport")
 	case tunnel:
-		a.url.Host = authority
+		a.url.Scheme, a.url.Host = "https", authority
 		return senders.toParent(hop.Addr, tunneled), nil
 	case a.url.Scheme == "https" && senders.foreign == nil:
 		// The URL's host is the name that net/http verifies and pools by; this
@@ -94,7 +98,8 @@ func (a *attempt) setPath(target URL, authority string, absolute bool) {
 func (a *attempt) header(j *journey, toProxy bool) http.Header {
 	const auth = "Proxy-Authorization"
 	h, credentials := j.request.Header, ""
-	if toProxy {
+	// The response to TRACE is the request, credentials and all (RFC 9110, section 9.3.8).
+	if toProxy && !strings.EqualFold(j.request.Method, http.MethodTrace) {
 		credentials = a.transport.proxyAuthorization(a.hop)
 	}
 	isAuth := func(key string, _ []string) bool { return strings.EqualFold(key, auth) }

@@ -177,7 +177,11 @@ func (p *parser) config(d *draft, sound bool) nexthop.Config {
 	}
 	// ATS oddity: here a code in both lists never marks a parent down.
 	cfg.Retry.MarkdownCodes = slices.DeleteFunc(cfg.Retry.MarkdownCodes, func(code int) bool {
-		return !d.retry.unavailable || slices.Contains(cfg.Retry.SimpleCodes, code)
+		both := d.retry.unavailable && slices.Contains(cfg.Retry.SimpleCodes, code)
+		if both {
+			p.warnf(diag.NoEffect, "%d is in both lists of retry codes, so it is only a simple retry", code)
+		}
+		return both || !d.retry.unavailable
 	})
 	return cfg
 }

@@ -41,7 +41,9 @@ func (s *hiddenSearch) add(r *rule) {
 		s.prefixLengths = slices.Insert(s.prefixLengths, i, len(prefix))
 	}
 	for _, dest := range r.dest.shelves() {
-		if key := (shelf{dest, prefix}); len(s.shelves[key]) < maxRivals {
+		// A rule that asks nothing more hides all that follow, so there is only one.
+		catchAll := dest != anyAddressShelf && (len(r.specifiers) == 0 || len(r.specifiers) == 1 && prefix != "" && r.specifiers[0].word == prefix)
+		if key := (shelf{dest, prefix}); catchAll || len(s.shelves[key]) < maxRivals {
 			s.shelves[key] = append(s.shelves[key], r)
 		}
 	}

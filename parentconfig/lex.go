@@ -14,33 +14,53 @@ const (
 )
 
 // A field is one key=value of a line. The key is in lower case.
-type field struct{ key, value string }
+type field struct {
+	key, value string
+	unescaped  bool // quoting has removed a backslash from the value
+}
 
-// lex splits a line into fields, and reports whether a comment followed them.
-func lex(line string) (fields []field, comment bool, err error) {
-	for ; line != ""; line = strings.TrimLeft(line, blanks) {
+// lex splits a line into fields. It reports a bad word and goes on, and returns
+// whether there was none.
+func (p *parser) lex(line string) (fields []field, whole bool) {
+	whole = true
+	for words := 0; line != ""; line, words = strings.TrimLeft(line, blanks), words+1 {
 		if line[0] == '#' {
-			return fields, true, nil
+			p.unportable("ATS would drop this rule for its trailing comment")
+			break
 		}
-		if len(fields) == maxFields {
-			return nil, false, fmt.Errorf("more than %d keys on one line", maxFields)
+		if words == maxFields {
+			p.errorf("more than %d keys on one line", maxFields)
+			return fields, false
 		}
 		end := strings.IndexAny(line, "="+blanks)
 		if end <= 0 || line[end] != '=' {
-			return nil, false, strayWord(line, fields)
+			if whole { // those that follow are usually the same mistake
+				p.errorf("%v", strayWord(line, fields))
+			}
+			_, line = cutWord(line)
+			whole = false
+			continue
 		}
 		f := field{key: hostname.Lower(line[:end])}
-		if line = line[end+1:]; strings.HasPrefix(line, `"`) {
-			f.value, line = unquote(line[1:])
-			if line != "" && !strings.Contains(blanks, line[:1]) {
-				return nil, false, fmt.Errorf("no blank after the closing quote of %s", conftext.Quote(f.key))
-			}
-		} else {
-			f.value, line = cutWord(line)
+		if f.value, line, f.unescaped = cutValue(line[end+1:]); line != "" && !strings.Contains(blanks, line[:1]) {
+			p.errorf("no blank after the closing quote of %s", conftext.Quote(f.key))
+			return fields, false
 		}
 		fields = append(fields, f)
 	}
-	return fields, false, nil
+	return fields, whole
+}
+
+func cutValue(s string) (value, rest string, unescaped bool) {
+	quoted, ok := strings.CutPrefix(s, `"`)
+	if !ok {
+		value, rest = cutWord(s)
+		return value, rest, false
+	}
+	value, rest = unquote(quoted)
+	// Escaping a backslash or a quote shows that the writer knows the rule.
+	written := strings.ReplaceAll(strings.ReplaceAll(quoted[:len(quoted)-len(rest)], `\\`, ""), `\"`, "")
+	return value, rest, strings.Contains(written, `\`)
 }
 
 func cutWord(s string) (word, rest string) {

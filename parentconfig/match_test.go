@@ -210,11 +210,12 @@ url_regex=^https://d[0-9]+\.test/(a|b)/ parent=p:80
 url_regex=\.m3u8$ parent=p:80
 url_regex=politics prefix=/view parent=p:80
 host_regex=^img\d{2}\.e\.test$ parent=p:80
-host_regex=\.f\.test$ parent=p:80`)
+host_regex=\.f\.test$ parent=p:80
+url_regex=/api/(?!health) time=23:59-00:01 parent=p:80`)
 	n := 0
 	for req := range rules.Samples(rand.New(rand.NewPCG(1, 1))) {
-		require.Equal(t, 1+n%9, lineOf(rules, req), "%s", req.URL)
-		if n++; n == 90 {
+		require.Equal(t, 1+n%10, lineOf(rules, req), "%s", req.URL)
+		if n++; n == 300 {
 			break
 		}
 	}

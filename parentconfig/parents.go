@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/limit"
@@ -19,9 +20,9 @@ type listKey struct {
 
 // A parentList is a parsed list, with its problems for each line that has it.
 type parentList struct {
-	parents      []nexthop.Parent
-	errs         []error
-	noPort, ipv6 bool
+	parents                  []nexthop.Parent
+	errs                     []error
+	noPort, ipv6, lateWeight bool
 }
 
 func isSeparator(r rune) bool { return r == ',' || r == ';' || r == ' ' || r == '\t' }
@@ -46,6 +47,9 @@ func (p *parser) parents(key, text string, defaultPort uint16) []nexthop.Parent 
 	if list.noPort {
 		p.unportable("ATS would drop this rule: a parent has no port (taking %d)", defaultPort)
 	}
+	if list.lateWeight {
+		p.warnf(diag.Caution, `%s: a "|" after "&" is part of the hash name; the weight goes first`, key)
+	}
 	if list.ipv6 {
 		p.unportable("ATS would drop this rule: a parent is an IPv6 address")
 	}
@@ -67,6 +71,7 @@ func parseParents(text string, defaultPort uint16) *parentList {
 			parent.Port, list.noPort = defaultPort, true
 		}
 		list.ipv6 = list.ipv6 || strings.Contains(parent.Host, ":")
+		list.lateWeight = list.lateWeight || strings.Contains(parent.HashName, "|")
 		list.parents = append(list.parents, parent)
 	}
 	if list.parents == nil {

@@ -50,16 +50,8 @@ type draft struct {
 func (p *parser) line(pos diag.Position, text string) (*rule, nexthop.Config, bool) {
 	p.pos = pos
 	faults := p.report.Faults()
-	fields, comment, err := lex(text)
-	if err != nil {
-		p.errorf("%v", err)
-		return nil, nexthop.Config{}, false
-	}
-	if comment {
-		p.unportable("ATS would drop this rule for its trailing comment")
-	}
+	fields, known := p.lex(text)
 	d := draft{settings: defaultSettings(), seen: map[string]bool{}}
-	known := true
 	for _, f := range fields {
 		known = p.field(&d, f) && known
 	}
@@ -114,6 +106,9 @@ func (p *parser) apply(d *draft, f field) (err error) {
 	if err := checkValue(f); err != nil {
 		return err
 	}
+	if advice := misleading(f); advice != "" {
+		p.warnf(diag.Caution, "%s: %s", f.key, advice)
+	}
 	switch {
 	case p.destinations[f.key] != 0:
 		d.rule.dest, err = p.destination(d.rule.dest.kind, f)
@@ -152,6 +147,22 @@ func checkValue(f field) error {
 		}
 	}
 	return conftext.Lookalike(value)
+}
+
+// misleading returns advice on a value that is valid, but does not mean what it
+// seems to.
+func misleading(f field) string {
+	switch {
+	case f.unescaped && strings.HasSuffix(f.key, "_regex"):
+		return "quotes remove each backslash; double it, or leave the quotes out"
+	case f.key == "suffix" && (strings.ContainsAny(f.value, ";|") || strings.Contains(f.value, "*.")):
+		return "suffixes are plain text between commas, such as jpg,png"
+	case f.key == "prefix" && strings.ContainsAny(f.value, "*?"):
+		return "a prefix is plain text, and is matched against the path alone"
+	case f.key == "dest_host" && f.value[0] == '.':
+		return "no host starts with a dot; dest_domain covers subdomains"
+	}
+	return ""
 }
 
 func (p *parser) boolean(f field) (bool, error) {

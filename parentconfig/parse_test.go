@@ -100,6 +100,7 @@ func TestErrors(t *testing.T) {
 		"dest_domain=. parent=p:80|NaN":                         "not a number",
 		"dest_domain=. parent=p:80|100001":                      "not a number from 0 to 100000",
 		"dest_domain=. parent=u:secret@p:80":                    `"…@p:80"`,
+		`url_regex=a\hb parent=p:80`:                            `\h is not supported`,
 		"url_regex=( parent=p:80":                               "missing closing )",
 		"dest_ip=10.0.0.2-10.0.0.1":                             "rising range",
 		"dest_ip=10.0.0.1-::1":                                  "rising range",
@@ -125,8 +126,7 @@ func TestErrors(t *testing.T) {
 		var failure *diag.Error
 		require.ErrorAs(t, err, &failure, line)
 		assert.Nil(t, rules)
-		require.Len(t, failure.Errors, 1, line)
-		assert.Equal(t, 3, failure.Errors[0].Line)
+		assert.Equal(t, [2]int{3, 3}, [2]int{failure.Errors[0].Line, failure.Errors[len(failure.Errors)-1].Line})
 		assert.Contains(t, failure.Errors[0].Message, want)
 		assert.NotContains(t, err.Error(), "secret")
 
@@ -137,10 +137,10 @@ func TestErrors(t *testing.T) {
 }
 
 func TestEveryProblemIsReportedAtOnce(t *testing.T) {
-	_, err := parentconfig.Parse("f", strings.NewReader("dest_host=a port=x colour=red parent=p:0;q:0\ndest_host=b parent=p\nnonsense"))
+	_, err := parentconfig.Parse("f", strings.NewReader("dest_host=a port=x stray colour=red parent=p:0;q:0\ndest_host=b parent=p\nnonsense"))
 	var failure *diag.Error
 	require.ErrorAs(t, err, &failure)
-	assert.Len(t, failure.Errors, 5)
+	assert.Len(t, failure.Errors, 6)
 	assert.Len(t, failure.Warnings, 1)
 }
 
@@ -160,6 +160,10 @@ func TestLimitsThatEndALoad(t *testing.T) {
 
 func TestWarnings(t *testing.T) {
 	const rule, ring = "dest_host=a parent=p:80 ", " round_robin=consistent_hash"
+	var many strings.Builder
+	for i := range 200 {
+		fmt.Fprintf(&many, "dest_domain=. src_ip=10.%d.0.0/16 go_direct=true\n", i)
+	}
 	for kind, texts := range map[diag.Kind][]string{
 		diag.Unportable: {
 			rule + "# why", rule + "round-robin=strict", rule + "go_direct=yes", rule + "time=23:00-01:00", rule + "round_robin=jump_hash",
@@ -173,13 +177,17 @@ func TestWarnings(t *testing.T) {
 			"dest_host=a parent=p:80|2;q:80", "dest_host=a parent=p:80|0;q:80" + ring, "dest_host=a go_direct=true round_robin=strict",
 		},
 		diag.HiddenRule: {
+			many.String() + "dest_domain=. go_direct=true\n" + rule,
 			rule + "\n" + rule, "dest_domain=.\tgo_direct=true\nurl_regex=x go_direct=true", "url_regex=.* go_direct=true\n" + rule,
 			"dest_domain=b port=80-90 prefix=x suffix=s go_direct=true\ndest_host=a.b port=81 prefix=/xy suffix=js,ts method=get go_direct=true",
 			rule + "time=08:00-14:00 src_ip=10.0.0.0/8\nurl=http://a/x time=09:00-10:00 src_ip=10.0.0.1 go_direct=true",
 		},
 		diag.NoHop:         {"dest_host=a go_direct=true parent_is_proxy=false"},
 		diag.RingCollision: {"dest_host=a parent=p:80;p:81" + ring, "dest_host=a parent=p:80&q;q:80" + ring},
-		diag.Caution:       {"", "dest_host=a", "url_regex=a(?=b) go_direct=true", rule + "port=80 port=81"},
+		diag.Caution: {
+			"", "dest_host=a", "url_regex=a(?=b) go_direct=true", rule + "port=80 port=81", `url_regex="v\d" go_direct=true`,
+			rule + "suffix=*.jpg", rule + "prefix=/a/*", "dest_host=.a go_direct=true", "dest_host=a parent=p:80&x|9" + ring,
+		},
 	} {
 		for _, text := range texts {
 			warnings := parse(t, text).Warnings()

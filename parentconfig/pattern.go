@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"regexp/syntax"
+	"strings"
 	"sync"
 	"time"
 	"unicode/utf8"
@@ -64,6 +65,9 @@ func (p *parser) compile(expr string) (*pattern, error) {
 		pat.linear, err = regexp.Compile(expr)
 		return pat, err
 	}
+	if escape := unknownEscape(expr); escape != "" {
+		return nil, fmt.Errorf("the escape %s is not supported in this pattern", escape)
+	}
 	var err2 error
 	if pat.backtracking, err2 = regexp2.Compile(expr, regexp2.RE2); err2 == nil {
 		pat.backtracking.MatchTimeout = backtrackLimit
@@ -73,6 +77,19 @@ func (p *parser) compile(expr string) (*pattern, error) {
 		return nil, fmt.Errorf("bad pattern: %s: %s", bad.Code, conftext.Quote(bad.Expr))
 	}
 	return nil, errors.New("bad pattern")
+}
+
+// unknownEscape returns the first escape that regexp2 would take for a plain
+// letter, or for something other than PCRE does.
+func unknownEscape(expr string) string {
+	for i := 0; i+1 < len(expr); i++ {
+		if expr[i] == '\\' {
+			if i++; (expr[i]|0x20)-'a' < 26 && !strings.Contains("AbBdDsSwWzZGkpPxcaefnrt", expr[i:i+1]) {
+				return expr[i-1 : i+1]
+			}
+		}
+	}
+	return ""
 }
 
 // cost estimates how many instructions a pattern compiles to.

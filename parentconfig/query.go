@@ -48,10 +48,12 @@ func (q *query) path() string { return q.routedPath(false)[1:] }
 // secondOfDay returns the local time.
 func (q *query) secondOfDay() int32 {
 	if !q.clocked {
-		var now time.Time
-		if health := cmp.Or(q.req.Health, q.rules.health); health != nil {
+		now := q.req.Time
+		switch health := cmp.Or(q.req.Health, q.rules.health); {
+		case !now.IsZero():
+		case health != nil:
 			now = health.Now()
-		} else {
+		default:
 			now = time.Now()
 		}
 		h, m, s := now.Clock()

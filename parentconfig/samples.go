@@ -4,6 +4,7 @@ import (
 	"iter"
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/sample"
@@ -31,7 +32,7 @@ func (rs *Rules) Samples(r *rand.Rand) iter.Seq[nexthop.Request] {
 
 func (r *rule) sample(rng *rand.Rand) nexthop.Request {
 	req := sample.Request(rng)
-	for i := range r.specifiers {
+	for i := range slices.Backward(r.specifiers) { // the scheme before the port
 		r.specifiers[i].aim(&req, rng)
 	}
 	_, value, _ := strings.Cut(r.dest.text, "=")
@@ -69,21 +70,20 @@ func (r *rule) aimPattern(req *nexthop.Request, text string) {
 		if req.URL, err = nexthop.ParseURL(guess); err != nil {
 			continue
 		}
-		if req.URL.Port == 0 {
-			req.URL.Port = u.Port
-		}
-		if r.matches(&query{req: req, rules: new(Rules)}) {
-			return
+		for _, req.URL.Port = range []uint16{u.Port, req.URL.Port} {
+			if r.matches(&query{req: req, rules: new(Rules)}) {
+				return
+			}
 		}
 	}
 	req.URL = u
 }
 
-// aim changes the request so that the specifier holds. It cannot change the time.
+// aim changes the request so that the specifier holds.
 func (s *specifier) aim(req *nexthop.Request, r *rand.Rand) {
 	switch s.kind {
 	case specPort:
-		if !s.ports.has(80) {
+		if !s.ports.has((&query{req: req}).port()) {
 			req.URL.Port = s.ports.high
 		}
 	case specLocalPort:
@@ -98,6 +98,8 @@ func (s *specifier) aim(req *nexthop.Request, r *rand.Rand) {
 		req.URL.Path = "/" + urltext.Safe(s.word) + req.URL.Path[1:]
 	case specSuffix:
 		req.URL.Path += s.suffixes[r.IntN(len(s.suffixes))]
+	case specTime:
+		req.Time = sample.TimeOfDay(s.times.from + r.Int32N(s.times.offset(s.times.to)+1))
 	case specClient:
 		req.Client = s.clients.pick(r)
 	case specInternal:

@@ -22,6 +22,10 @@ type Report struct {
 	Counts
 	Rules []RuleChange `json:"rules"` // most moved first
 	Hops  []HopShare   `json:"hops"`  // by name
+
+	// Unreached lists the rules that took no request, so that the report says
+	// nothing about them. It is for strategies that are a [nexthop.Inspector].
+	Unreached []Rule `json:"unreached"`
 }
 
 // Counts are numbers of requests.
@@ -102,7 +106,28 @@ func Compare(before, after nexthop.Strategy, requests iter.Seq[nexthop.Request])
 	for _, hop := range slices.Sorted(maps.Keys(hops)) {
 		report.Hops = append(report.Hops, *hops[hop])
 	}
+	report.Unreached = unreached(report.Rules, before, after)
 	return report
+}
+
+func unreached(changes []RuleChange, strategies ...nexthop.Strategy) []Rule {
+	seen, rules := map[Rule]bool{}, []Rule{}
+	for _, c := range changes {
+		seen[c.Before], seen[c.After] = true, true
+	}
+	for _, s := range strategies {
+		in, ok := s.(nexthop.Inspector)
+		if !ok {
+			continue
+		}
+		for _, pool := range in.Pools() {
+			// A pool with a file and no line is for requests that match nothing.
+			if rule := (Rule{pool.Name(), pool.Source()}); !seen[rule] && (rule.Line > 0 || rule.File == "") {
+				seen[rule], rules = true, append(rules, rule)
+			}
+		}
+	}
+	return rules
 }
 
 func first(s nexthop.Strategy, req nexthop.Request) (rule Rule, hop string) {

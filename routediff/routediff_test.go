@@ -42,7 +42,7 @@ func TestCountsByRule(t *testing.T) {
 	require.Len(t, report.Rules, 3)
 	worst := report.Rules[0]
 	assert.Equal(t, [3]int{3, 1, 250}, [3]int{worst.Before.Line, worst.After.Line, worst.Moved})
-	assert.Regexp(t, `^http://shut/\w+/\w+$`, worst.Example)
+	assert.Regexp(t, `^https?://shut/\w+/\w+$`, worst.Example)
 	assert.Zero(t, report.Rules[2].Moved)
 }
 
@@ -51,6 +51,20 @@ func TestAcrossFormats(t *testing.T) {
 	assert.Zero(t, compare(2000, before, set(t, "{strategy: s, policy: consistent_hash, hash_key: path+query, groups: [[*a, *b]]}")).Moved)
 	// A quarter of the sample has a query, and half of those land elsewhere.
 	assert.InDelta(t, 0.125, compare(2000, before, set(t, "{strategy: s, policy: consistent_hash, groups: [[*a, *b]]}")).MovedShare(), 0.03)
+}
+
+func TestASampleSeesANewSpecifier(t *testing.T) {
+	const rule = "dest_domain=. parent=a:80 "
+	for _, specifier := range []string{"scheme=http", "port=80-443", "method=get", "time=00:00-22:00", "internal=false", "src_ip=10.0.0.0/9"} {
+		assert.Positive(t, compare(1000, rules(t, rule), rules(t, rule+specifier)).NewlyDirect, specifier)
+	}
+}
+
+func TestRulesThatWereNotReachedAreListed(t *testing.T) {
+	s := rules(t, "dest_domain=. parent=a:80\ndest_host=hidden parent=b:80")
+	report := compare(10, s, s)
+	require.Len(t, report.Unreached, 1)
+	assert.Contains(t, report.String(), "parent.config:2: dest_host=hidden")
 }
 
 func TestSetsAreComparedByName(t *testing.T) {
@@ -79,16 +93,16 @@ func Example() {
 	}
 	fmt.Print(routediff.Compare(before, after, routediff.Sample(10_000, 1, before, after)))
 	// Output:
-	// 32.9% of requests change their first hop (3290 of 10000)
+	// 33.5% of requests change their first hop (3347 of 10000)
 	// 0 newly go direct, and 0 newly have nowhere to go
 	//
-	// 32.9% moved (3290 of 10000)
+	// 33.5% moved (3347 of 10000)
 	//   before   old:1: dest_domain=example.com
 	//   after    new:1: dest_domain=example.com
-	//   such as  http://dx32xk9.example.com/8grdh7a/f9l7k6q
+	//   such as  https://example.com/8grdh7a/f9l7k6q
 	//
 	// first hop  before                       after
-	// p1:80       49.8% ####################   33.7% ##############......
-	// p2:80       50.2% ####################   33.4% ##############......
-	// p3:80        0.0% ....................   32.9% ##############......
+	// p1:80       49.7% ####################   33.2% ##############......
+	// p2:80       50.3% ####################   33.3% ##############......
+	// p3:80        0.0% ....................   33.5% ##############......
 }

@@ -16,6 +16,13 @@ func (r *Report) String() string {
 	fmt.Fprintf(&b, "%s of requests change their first hop (%d of %d)\n", percent(r.Moved, r.Requests), r.Moved, r.Requests)
 	fmt.Fprintf(&b, "%d newly go direct, and %d newly have nowhere to go\n", r.NewlyDirect, r.NewlyNowhere)
 	r.writeRules(&b)
+	if len(r.Unreached) > 0 {
+		const most = 10
+		fmt.Fprintf(&b, "\nrules that no request reached, and so were not compared: %d\n", len(r.Unreached))
+		for _, rule := range r.Unreached[:min(len(r.Unreached), most)] {
+			fmt.Fprintf(&b, "  %s\n", rule.text())
+		}
+	}
 	r.writeHops(&b)
 	return b.String()
 }

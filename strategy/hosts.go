@@ -47,11 +47,14 @@ func (d *decoder) readGroups(s *draft, e entry) bool {
 	if err == nil && len(items) == 0 {
 		err = errors.New("the list is empty")
 	}
+	if len(items) > limit.Groups {
+		err = fmt.Errorf("%d groups; the limit is %d", len(items), limit.Groups)
+	}
 	if err != nil {
 		d.errorf(e.key, "groups: %v", err)
 		return false
 	}
-	ok := true
+	ok, parents := true, 0
 	for _, item := range items {
 		use := nodeUse{resolve(item), s.scheme, s.active}
 		g, known := d.groups[use]
@@ -60,8 +63,13 @@ func (d *decoder) readGroups(s *draft, e entry) bool {
 			d.groups[use] = g
 		}
 		s.cfg.Groups, ok = append(s.cfg.Groups, g.parents), ok && g.ok
+		parents += len(g.parents)
 	}
-	return ok
+	if parents > limit.PoolSize {
+		d.errorf(e.key, "groups: %d hosts in all; the limit is %d", parents, limit.PoolSize)
+		return false
+	}
+	return d.spend(e.key, parents/256) && ok // later passes over them are cheap, but not free
 }
 
 func (d *decoder) group(n *yaml.Node, s *draft) groupResult {
@@ -159,16 +167,15 @@ func (d *decoder) protocols(e entry, host *mapping, s *draft, p *nexthop.Parent)
 		}
 	}
 	if ok && !found {
-		want := "no scheme"
+		why := "each of its protocols (%s) has a scheme, so the strategy needs one too"
 		if s.scheme != "" {
-			want = "scheme " + string(s.scheme)
+			why = "none of its protocols (%s) has scheme " + string(s.scheme)
 		}
 		name, has := host.get("host")
 		if !has {
 			name = e
 		}
-		d.errorf(name.key, "host %s has no port for the strategy at %s: none of its protocols (%s) has %s",
-			conftext.Quote(p.Host), s.cfg.Source, d.position(e.key), want)
+		d.errorf(name.key, "host %s has no port for the strategy at %s: "+why, conftext.Quote(p.Host), s.cfg.Source, d.position(e.key))
 	}
 	return ok && found
 }

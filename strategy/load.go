@@ -23,7 +23,6 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
-	"github.com/cachetier/cachetier/internal/poolconf"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -93,8 +92,7 @@ func (l Loader) load(src *source) (*Set, error) {
 
 func (l Loader) decode(src *source, text string, tabWidth int) (*Set, error) {
 	d := newDecoder(src, &conftext.Report{Lenient: l.Lenient})
-	cfgs := d.strategies(d.parse(text, tabWidth))
-	pools := poolconf.Build(d.report, cfgs, l.Options)
+	pools := d.strategies(d.parse(text, tabWidth), l.Options)
 	warnings, err := d.report.Result()
 	if err != nil {
 		return nil, err

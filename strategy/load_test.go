@@ -210,6 +210,15 @@ func TestLenientLeavesOutEachStrategyThatUsesABadHost(t *testing.T) {
 	assert.Equal(t, []string{"two"}, set.Names())
 }
 
+func TestOneErrorHidesNoOther(t *testing.T) {
+	text := prelude + "- {strategy: s, policy: rr_ip, go_direct: x, groups: [*ab], failover: {ring_mode: peering_ring}}\n- {strategy: s, policy: rr_ip, groups: [*onlyc]}"
+	_, err := strategy.Parse("f", strings.NewReader(text))
+	assert.Regexp(t, `^f:4: go_direct.*\nf:4: peering_ring needs the policy.*$`, err.Error())
+	set, err := strategy.Loader{Lenient: true}.Parse("f", strings.NewReader(text))
+	require.NoError(t, err)
+	assert.Equal(t, "c:80 direct", hops(set, request(0)))
+}
+
 func TestWarnings(t *testing.T) {
 	const start, list = "- {strategy: s, groups: [*ab], ", "- {strategy: s, groups: [*ab], policy: rr_ip, "
 	for kind, texts := range map[diag.Kind][]string{
@@ -221,7 +230,7 @@ func TestWarnings(t *testing.T) {
 		diag.NoEffect: {
 			list + "scheme: ftp}", list + "hash_seed0: 1}", list + "cache_peer_result: false}", list + "failover: {self: a}}",
 			list + "failover: {ring_mode: exhaust_rings}}", list + "failover: {max_simple_retries: 2}}", list + "failover: {markdown_codes: [599]}}",
-			list + "}\n---\nmore: text",
+			list + "}\n---\nmore: text", list + "}\ngo_direct: false", list + "failover: {health_check: [active]}}",
 		},
 		diag.HiddenRule:    {list + "}\n" + list + "}"},
 		diag.RingCollision: {"- {strategy: s, policy: consistent_hash, groups: [[*a, {host: z, hash_string: a, protocol: *p}]]}"},

@@ -207,8 +207,12 @@ func (d *decoder) text(n *yaml.Node) (string, error) {
 func scalar[T any](d *decoder, to *T, parse func(string) (T, error)) func(entry) error {
 	return func(e entry) error {
 		s, err := d.text(e.value)
+		if err != nil {
+			return err
+		}
+		value, err := parse(s)
 		if err == nil {
-			*to, err = parse(s)
+			*to = value
 		}
 		return err
 	}

@@ -23,11 +23,9 @@ type Set struct {
 var _ nexthop.Inspector = (*Set)(nil)
 
 func newSet(pools []*nexthop.Pool, warnings []diag.Problem) *Set {
-	s := &Set{byName: map[string]*nexthop.Pool{}, warnings: warnings}
+	s := &Set{pools: pools, byName: map[string]*nexthop.Pool{}, warnings: warnings}
 	for _, p := range pools {
-		if p != nil && s.byName[p.Name()] == nil {
-			s.pools, s.byName[p.Name()] = append(s.pools, p), p
-		}
+		s.byName[p.Name()] = p
 	}
 	return s
 }

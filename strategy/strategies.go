@@ -13,27 +13,37 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// strategies returns the config of each sound strategy in the document.
-func (d *decoder) strategies(root *yaml.Node) []nexthop.Config {
-	var cfgs []nexthop.Config
-	firstNamed := map[string]diag.Position{}
+// strategies returns the pool of each sound strategy in the document.
+func (d *decoder) strategies(root *yaml.Node, opts nexthop.Options) []*nexthop.Pool {
+	var (
+		cfgs  []nexthop.Config
+		sound []bool
+	)
 	for _, item := range d.strategyNodes(root) {
 		if d.report.Stopped() {
 			break
 		}
-		cfg, ok := d.strategy(item)
-		first, repeated := firstNamed[cfg.Name]
-		switch {
-		case !ok && d.report.Lenient:
-			d.warnf(item, diag.Invalid, "the strategy %s is left out", conftext.Quote(cfg.Name))
-		case !ok:
-		case repeated:
-			d.warnf(item, diag.HiddenRule, "this strategy is never used: the one at %s has the same name", first)
-		default:
-			firstNamed[cfg.Name], cfgs = cfg.Source, append(cfgs, cfg)
+		s, ok := d.strategy(item)
+		if !ok && d.report.Lenient {
+			d.warnf(item, diag.Invalid, "the strategy %s is left out", conftext.Quote(s.cfg.Name))
+		}
+		// Building a faulty strategy finds the rest of what is wrong with it.
+		if ok || s.hasPolicy && s.hasGroups {
+			cfgs, sound = append(cfgs, s.cfg), append(sound, ok)
 		}
 	}
-	return cfgs
+	var pools []*nexthop.Pool
+	firstNamed := map[string]diag.Position{}
+	for i, pool := range poolconf.Build(d.report, cfgs, opts) {
+		switch first, repeated := firstNamed[cfgs[i].Name]; {
+		case pool == nil || !sound[i]:
+		case repeated:
+			d.report.Warnf(pool.Source(), diag.HiddenRule, "this strategy is never used: the one at %s has the same name", first)
+		default:
+			firstNamed[pool.Name()], pools = pool.Source(), append(pools, pool)
+		}
+	}
+	return pools
 }
 
 // strategyNodes finds the list of strategies. ATS reads nothing else at the top
@@ -67,6 +77,9 @@ func (d *decoder) strategyNodes(root *yaml.Node) (items []*yaml.Node) {
 			if stray == nil || d.suggestTopLevel(key) != "" {
 				stray = key
 			}
+			if !definesAnchor(pair[1]) {
+				d.warnf(key, diag.NoEffect, "%s has no effect at the top level; is it indented too little?", conftext.Quote(d.mask.reveal(key.Value)))
+			}
 		}
 	}
 	switch {
@@ -80,6 +93,10 @@ func (d *decoder) strategyNodes(root *yaml.Node) (items []*yaml.Node) {
 	return items
 }
 
+func definesAnchor(n *yaml.Node) bool {
+	return n.Anchor != "" || slices.ContainsFunc(n.Content, definesAnchor)
+}
+
 func (d *decoder) suggestTopLevel(key *yaml.Node) string {
 	return conftext.Suggest(d.mask.reveal(key.Value), slices.Values([]string{"strategies"}))
 }
@@ -89,28 +106,31 @@ type draft struct {
 	cfg    nexthop.Config
 	scheme scheme
 	active bool // its hosts are to be health-checked
+
+	hasPolicy, hasGroups bool // that could be read
 }
 
 // strategy reads one strategy, and reports whether it is sound.
-func (d *decoder) strategy(n *yaml.Node) (nexthop.Config, bool) {
-	s := draft{cfg: nexthop.Config{Source: d.position(n), GoDirect: true, RingMode: nexthop.AlternateRing}}
+func (d *decoder) strategy(n *yaml.Node) (*draft, bool) {
+	s := &draft{cfg: nexthop.Config{Source: d.position(n), GoDirect: true, RingMode: nexthop.AlternateRing}}
 	faults := d.report.Faults()
 	m := d.mapping(n, "a strategy", 0)
 	if m.faulty {
-		return s.cfg, false
+		return s, false
 	}
-	ok := d.read(m, "a strategy", d.strategyKeys(&s))
+	ok := d.read(m, "a strategy", d.strategyKeys(s))
 	if e, has := m.get("failover"); has && !isNull(e.value) {
-		ok = d.failover(&s, e.value) && ok
+		ok = d.failover(s, e.value) && ok
 	}
 	if e, has := m.get("groups"); has {
-		ok = d.readGroups(&s, e) && ok
+		s.hasGroups = d.readGroups(s, e)
+		ok = ok && s.hasGroups
 	}
 	ok = d.require(n, m, "the strategy", ok, "strategy", "policy", "groups") && d.report.Faults() == faults
 	if ok {
-		d.warnOfStrategy(&s.cfg, m)
+		d.warnOfStrategy(s, m)
 	}
-	return s.cfg, ok
+	return s, ok
 }
 
 // require reports the keys that m lacks, unless a misspelling of the key has
@@ -134,9 +154,11 @@ func (d *decoder) strategyKeys(s *draft) handlers {
 	readLater := func(entry) error { return nil }
 	keys := handlers{
 		"strategy": scalar(d, &cfg.Name, asText),
-		"policy": keyword(d, &cfg.Policy, map[string]nexthop.Policy{
-			"first_live": nexthop.FirstLive, "rr_ip": nexthop.ClientIP, "rr_strict": nexthop.Strict, "latched": nexthop.Latched,
-			"consistent_hash": nexthop.ConsistentHash, "jump_hash": nexthop.JumpHash}),
+		"policy": func(e entry) error {
+			err := keyword(d, &cfg.Policy, policies())(e)
+			s.hasPolicy = err == nil
+			return err
+		},
 		"hash_key": d.orDefault(d.hashKey(&cfg.Hash)),
 		"hash_url": d.orDefault(keyword(d, &cfg.Hash.URL, map[string]nexthop.HashURL{
 			"request": nexthop.RequestURL, "cache": nexthop.CacheURL, "parent": nexthop.SelectionURL})),
@@ -162,6 +184,14 @@ func (d *decoder) strategyKeys(s *draft) handlers {
 	return keys
 }
 
+func policies() map[string]nexthop.Policy {
+	byName := map[string]nexthop.Policy{}
+	for p := nexthop.FirstLive; p <= nexthop.JumpHash; p++ {
+		byName[p.String()] = p
+	}
+	return byName
+}
+
 func asNegatedBool(s string) (bool, error) {
 	value, err := asBool(s)
 	return !value, err
@@ -178,7 +208,14 @@ func (d *decoder) hashKey(h *nexthop.Hash) func(entry) error {
 	}
 }
 
-func (d *decoder) warnOfStrategy(cfg *nexthop.Config, m *mapping) {
+func (d *decoder) warnOfStrategy(s *draft, m *mapping) {
+	cfg := &s.cfg
+	checked := func(g []nexthop.Parent) bool {
+		return slices.ContainsFunc(g, func(p nexthop.Parent) bool { return p.HealthCheckURL != "" })
+	}
+	if s.active && !slices.ContainsFunc(cfg.Groups, checked) {
+		d.report.Warnf(cfg.Source, diag.NoEffect, "health_check: active has no effect, as no host has a health_check_url")
+	}
 	d.warnOfMerge(m)
 	poolconf.WarnOfPolicy(d.report, cfg)
 	if !poolconf.Hashes(cfg.Policy) {

@@ -98,6 +98,7 @@ func (d *decoder) syntaxError(text string, err error) {
 	switch {
 	case strings.HasPrefix(message, "did not find expected ','"):
 		line++ // yaml.v3 counts from 0 here, and names the opening bracket
+		message += " in the brackets that open here; is a comma missing?"
 	case line == 0 || strings.HasPrefix(message, "did not find expected"):
 		// It names no line, or only that of the enclosing block.
 		line = firstFailingLine(text, err)

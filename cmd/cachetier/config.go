@@ -8,11 +8,13 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/dryrun"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
 	"github.com/cachetier/cachetier/parentconfig"
@@ -50,7 +52,12 @@ func newConfigFlags(flags *flag.FlagSet) *configFlags {
 		c.options.FailThreshold, err = conftext.Int(s, 1, 1<<30)
 		return err
 	})
-	flags.DurationVar(&c.options.RetryTime, "retry-time", 0, "the window for failures, and the wait between probes (default 5m)")
+	flags.Func("retry-time", "the `duration` of the window for failures, and of the wait between probes (default 5m)", func(s string) (err error) {
+		if c.options.RetryTime, err = time.ParseDuration(s); err != nil || c.options.RetryTime <= 0 {
+			return errors.New("want a positive duration such as 30s")
+		}
+		return nil
+	})
 	flags.BoolVar(&c.options.CountTimeouts, "count-timeouts", false, "count a response timeout as a failure")
 	flags.BoolVar(&c.options.NoMarkdown, "no-markdown", false, "never mark a parent down")
 	flags.BoolVar(&c.options.ATS9, "ats9", false, `read ";" and a bare "?" in URLs as Traffic Server 9 does`)
@@ -127,7 +134,13 @@ func (c *configFlags) open(path string, stderr io.Writer) (config, error) {
 	if err != nil {
 		return nil, err
 	}
-	printProblems(stderr, nil, cfg.Warnings())
+	warnings := cfg.Warnings()
+	for _, host := range c.down {
+		if !dryrun.HasParent(cfg, host) {
+			warnings = append(warnings, diag.Problem{Position: diag.Position{File: path}, Message: "-down " + host + " names no parent"})
+		}
+	}
+	printProblems(stderr, nil, warnings)
 	return cfg, nil
 }
 

@@ -22,7 +22,6 @@ import (
 type differ struct {
 	*configFlags
 	std         streams
-	clock       clock
 	newStrategy string
 	urls        string
 	samples     int
@@ -66,7 +65,7 @@ func (d *differ) run(_ context.Context, args []string) error {
 	if len(args) != 2 {
 		return usagef("want two configs")
 	}
-	d.useTable(&hoststatus.Table{Clock: d.clock.now})
+	d.useTable(new(hoststatus.Table))
 	before, err := d.open(args[0], d.std.err)
 	if err != nil {
 		return err
@@ -150,25 +149,30 @@ func (d *differ) requests(lines *lineReader, failure *diag.Error, before, after 
 	const maxErrors = 100
 	return func(yield func(nexthop.Request) bool) {
 		for text := range lines.all() {
-			line, err := parseRequestLine(text)
-			var req nexthop.Request
-			if err == nil {
-				req, err = line.request("")
-			}
-			// A name that one side has is a change to report. No name is a mistake.
-			if err == nil && (req.Strategy == "" || checkName(before, req.Strategy) != nil) {
-				err = checkName(after, req.Strategy)
-			}
-			if err == nil && req.Strategy == "" {
-				err = checkName(before, "")
-			}
+			req, err := d.request(text, before, after)
 			if err != nil {
 				failure.Errors = append(failure.Errors, lines.problem(err))
 			}
-			d.clock.set(line.Time)
 			if len(failure.Errors) == maxErrors || err == nil && !yield(req) {
 				return
 			}
 		}
 	}
+}
+
+func (d *differ) request(text string, before, after config) (nexthop.Request, error) {
+	line, err := parseRequestLine(text)
+	if err != nil {
+		return nexthop.Request{}, err
+	}
+	oldErr, newErr := checkName(before, line.Strategy), checkName(after, line.Strategy)
+	switch {
+	case line.Strategy != "" && line.Strategy != d.strategy && d.strategy+d.newStrategy != "":
+		return nexthop.Request{}, errors.New("the request names another strategy than -strategy does")
+	case line.Strategy == "" || oldErr != nil && newErr != nil: // a name that one side has is a change to report
+		if err := cmp.Or(oldErr, newErr); err != nil {
+			return nexthop.Request{}, err
+		}
+	}
+	return line.request("")
 }

@@ -26,7 +26,7 @@ func explainCommand(flags *flag.FlagSet, std streams) func(context.Context, []st
 		if err != nil {
 			return usageError{err}
 		}
-		c.useTable(&hoststatus.Table{Clock: (&clock{line.Time}).now})
+		c.useTable(new(hoststatus.Table))
 		cfg, err := c.open(args[0], std.err)
 		if err != nil {
 			return err

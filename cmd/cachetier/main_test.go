@@ -184,7 +184,7 @@ func TestDiff(t *testing.T) {
 	}
 	_, stdout, _ := cachetier(t, "diff -json -urls urls -strategy turns old s.yaml", "")
 	const counts = `"requests": 2, "moved": 1, "newly_direct": 0, "newly_nowhere": 0`
-	assert.JSONEq(t, `{`+counts+`, "moved_share": 0.5,
+	assert.JSONEq(t, `{`+counts+`, "moved_share": 0.5, "unreached": [],
 		"rules": [{`+counts+`, "example": "http://a.test/2",
 			"before": {"name": "dest_domain=a.test", "file": "old", "line": 1}, "after": {"name": "turns", "file": "s.yaml", "line": 4}}],
 		"hops": [{"hop": "p1:80", "before": 2, "after": 1}, {"hop": "p2:80", "before": 0, "after": 1}]}`, stdout)

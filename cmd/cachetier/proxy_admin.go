@@ -13,6 +13,7 @@ import (
 	"github.com/cachetier/cachetier/collapse"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/icp"
+	"github.com/cachetier/cachetier/nexthop"
 )
 
 func (p *proxy) adminHandler() (http.Handler, error) {
@@ -88,6 +89,19 @@ func (p *proxy) restoreState() error {
 	}
 	defer f.Close()
 	return p.health.Restore(f)
+}
+
+// clearUncheckedHosts drops a restored "active" that no check would ever clear.
+func (p *proxy) clearUncheckedHosts() {
+	checked := map[string]bool{}
+	for _, check := range nexthop.Checks(p.transport.Strategy) {
+		checked[check.Host] = p.checkInterval > 0
+	}
+	for _, s := range p.health.Statuses() {
+		if s.Reason == hoststatus.Active && s.Until.IsZero() && !checked[s.Host] {
+			p.health.SetUp(s.Host, hoststatus.Active)
+		}
+	}
 }
 
 // saveState replaces the file in one step, so a crash leaves the old or the new.

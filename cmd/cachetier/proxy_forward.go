@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -18,7 +19,7 @@ import (
 )
 
 // admit turns away what this proxy does not serve, and relays CONNECT.
-func (p *proxy) admit(next http.Handler) http.Handler {
+func (p *proxy) admit(work context.Context, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		req := nexthop.RequestFrom(r)
 		client, connect := req.Client.Unmap().WithZone(""), r.Method == http.MethodConnect
@@ -29,6 +30,8 @@ func (p *proxy) admit(next http.Handler) http.Handler {
 			// The array asks whether this proxy is up, not whether its origin is.
 		case connect && p.origin != nil:
 			http.Error(w, "a reverse proxy does not relay CONNECT", http.StatusMethodNotAllowed)
+		case r.URL.Opaque != "" || r.URL.Path == "*":
+			http.Error(w, "the target is not a path or an absolute URL", http.StatusBadRequest)
 		case p.origin == nil && !connect && !p.namesItsOrigin(r):
 			http.Error(w, "this is a forward proxy: ask for an absolute http or https URL", http.StatusBadRequest)
 		case p.origin == nil && (!hostname.Valid(req.URL.Host) || connect && req.URL.Port == 0):
@@ -36,13 +39,13 @@ func (p *proxy) admit(next http.Handler) http.Handler {
 		case connect && (p.connectPorts != nil && !slices.Contains(p.connectPorts, req.URL.Port) || p.mayBeMember(req.URL)):
 			http.Error(w, "CONNECT to that target is not allowed", http.StatusForbidden)
 		case connect:
-			p.relay(w, r)
+			p.relay(work, w, r)
 		default:
 			if p.origin != nil && hostname.Valid(req.URL.Host) {
 				r = r.WithContext(nexthop.WithRequest(r.Context(), nexthop.Request{PristineURL: &req.URL}))
 			}
 			w.Header()["Content-Type"] = nil // if the origin names none, do not guess one
-			next.ServeHTTP(w, r)
+			next.ServeHTTP(duplex(w, r))
 		}
 	})
 }
@@ -85,6 +88,7 @@ func (p *proxy) forwarder(upstream http.RoundTripper) http.Handler {
 
 func rewrite(r *httputil.ProxyRequest) {
 	r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy has dropped what it cannot parse
+	r.Out.Trailer = r.In.Trailer           // and has copied these before they have values
 	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
 	r.SetXForwarded()
 	if pristine := nexthop.RequestFrom(r.In).PristineURL; pristine != nil {

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"os"
@@ -33,6 +34,7 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err := p.setUpParents(); err != nil {
 		return nil, err
 	}
+	p.clearUncheckedHosts()
 	upstream, err := p.withICP(ctx, &p.transport)
 	if err != nil {
 		return nil, err
@@ -45,7 +47,7 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.admit(handler), nil
+	return p.admit(ctx, handler), nil
 }
 
 func (p *proxy) setUpTransport() error {
@@ -143,7 +145,8 @@ func (p *proxy) reloadFile(path string, reload func() error) {
 
 func (p *proxy) probeTransport() http.RoundTripper {
 	t := p.transport.Base.(*http.Transport).Clone()
-	t.DisableKeepAlives = true
+	const limit = 5 * time.Second
+	t.DisableKeepAlives, t.DialContext, t.TLSHandshakeTimeout = true, (&net.Dialer{Timeout: limit}).DialContext, limit
 	return t
 }
 

@@ -51,6 +51,7 @@ func startProxy(t *testing.T, args string) *running {
 			var entry map[string]any
 			assert.NoError(t, json.Unmarshal(lines.Bytes(), &entry), lines.Text())
 			assert.NotContains(t, lines.Text(), "secret")
+			assert.NotContains(t, lines.Text(), "panic")
 			p.log <- entry
 		}
 	})
@@ -147,6 +148,48 @@ func TestForwardProxyThroughAnother(t *testing.T) {
 	p.wait()
 }
 
+func TestAnUploadSurvivesAnEarlyResponse(t *testing.T) {
+	p := startProxy(t, "-origin http://"+serveFunc(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/refuse" {
+			w.WriteHeader(http.StatusForbidden)
+			return
+		}
+		assert.NoError(t, http.NewResponseController(w).EnableFullDuplex())
+		w.(http.Flusher).Flush()
+		body, _ := io.ReadAll(r.Body)
+		fmt.Fprintf(w, "%s %s", body, r.Trailer.Get("Sum"))
+	}))
+	conn := dial(t, p.addr)
+	reader := bufio.NewReader(conn)
+	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n1\r\na\r\n")
+	resp, err := http.ReadResponse(reader, nil)
+	require.NoError(t, err)
+	fmt.Fprint(conn, "1\r\nb\r\n0\r\nSum: 42\r\n\r\n")
+	body, err := io.ReadAll(resp.Body)
+	require.NoError(t, err)
+	assert.Equal(t, "ab 42", string(body))
+
+	conn = dial(t, p.addr)
+	reader = bufio.NewReader(conn)
+	fmt.Fprint(conn, "POST /refuse HTTP/1.1\r\nHost: a\r\nContent-Length: 5\r\nExpect: 100-continue\r\n\r\n")
+	resp, err = http.ReadResponse(reader, nil)
+	require.NoError(t, err)
+	assert.Equal(t, http.StatusForbidden, resp.StatusCode)
+}
+
+func TestAnUnreadUploadDoesNotSpoilTheConnection(t *testing.T) {
+	p := startProxy(t, "-origin http://"+freeAddr(t))
+	client := &http.Client{Transport: new(http.Transport)}
+	defer client.CloseIdleConnections()
+	for range 20 {
+		resp, err := client.Post("http://"+p.addr, "text/plain", strings.NewReader("body"))
+		require.NoError(t, err)
+		_, err = io.ReadAll(resp.Body)
+		require.NoError(t, err)
+		assert.Equal(t, http.StatusBadGateway, resp.StatusCode)
+	}
+}
+
 func hangUp(t *testing.T) {
 	if runtime.GOOS == "windows" {
 		t.Skip("no SIGHUP")
@@ -189,8 +232,12 @@ func TestAdminChecksAndSavedStatus(t *testing.T) {
 	p.cancel()
 	p.wait()
 
-	p = startProxy(t, args+"-check-interval 0")
+	p = startProxy(t, args)
 	assert.Contains(t, ask(t, p.addr, "GET http://o.test/"), "200 c")
+	p.cancel()
+	p.wait()
+	p = startProxy(t, args+"-check-interval 0")
+	assert.Contains(t, ask(t, p.addr, "GET http://o.test/"), "404", "no check would have brought it back")
 	assert.Contains(t, ask(t, p.admin, change, "Authorization: Bearer "), "403")
 }
 

@@ -10,9 +10,13 @@ import (
 	"time"
 )
 
-// relay serves a CONNECT.
-func (p *proxy) relay(w http.ResponseWriter, r *http.Request) {
-	upstream, err := p.transport.Connect(r)
+// relay serves a CONNECT, until it ends or work does. The request's own context
+// will not do: a client's half close cancels it.
+func (p *proxy) relay(work context.Context, w http.ResponseWriter, r *http.Request) {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(r.Context()))
+	defer cancel()
+	defer context.AfterFunc(work, cancel)()
+	upstream, err := p.transport.Connect(r.WithContext(ctx))
 	if err != nil {
 		p.fail(w, r, err)
 		return
@@ -28,10 +32,8 @@ func (p *proxy) relay(w http.ResponseWriter, r *http.Request) {
 		client.Close()
 		upstream.Close()
 	}
-	defer context.AfterFunc(r.Context(), closeBoth)()
+	defer context.AfterFunc(ctx, closeBoth)()
 
-	// Reading on through the server's buffer would cancel the context at the
-	// client's half close.
 	early, _ := buffered.Peek(buffered.Reader.Buffered())
 	if client.SetDeadline(time.Time{}) != nil {
 		return

@@ -59,12 +59,15 @@ func parseRequestLine(text string) (line requestLine, err error) {
 	if err = dec.Decode(&line); err == nil && dec.InputOffset() < int64(len(text)) {
 		err = errors.New("text after the JSON object")
 	}
+	if wrong := (*json.UnmarshalTypeError)(nil); errors.As(err, &wrong) {
+		err = fmt.Errorf("%q cannot be a JSON %s", wrong.Field, wrong.Value)
+	}
 	return line, err
 }
 
 func (l *requestLine) request(defaultStrategy string) (req nexthop.Request, err error) {
 	req = nexthop.Request{
-		Method: l.Method, Strategy: cmp.Or(l.Strategy, defaultStrategy), Client: l.Client,
+		Method: l.Method, Strategy: cmp.Or(l.Strategy, defaultStrategy), Client: l.Client, Time: l.Time,
 		LocalPort: l.LocalPort, Tag: l.Tag, Internal: l.Internal, CacheKey: l.CacheKey,
 	}
 	if l.Dest.IsValid() {

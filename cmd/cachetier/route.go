@@ -41,7 +41,7 @@ func routeCommand(flags *flag.FlagSet, std streams) func(context.Context, []stri
 		if r.config, err = c.open(args[0], std.err); err != nil {
 			return err
 		}
-		if r.strategy = c.strategy; r.strategy != "" {
+		if r.strategy = c.strategy; r.strategy != "" || len(r.config.Pools()) == 0 {
 			if err := checkName(r.config, r.strategy); err != nil {
 				return err
 			}

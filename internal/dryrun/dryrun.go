@@ -1,7 +1,11 @@
 // Package dryrun follows a route with made-up outcomes, sending nothing.
 package dryrun
 
-import "github.com/cachetier/cachetier/nexthop"
+import (
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/nexthop"
+)
 
 // A Run is a request that has been handed its first hop, as a real one would
 // be, so Strict and Latched have moved on. End it with Play or Abandon.
@@ -75,4 +79,22 @@ func First(route nexthop.Route) string {
 		return Nowhere
 	}
 	return r.hop.String()
+}
+
+// HasParent reports whether a host or host:port is a parent in s, or might be.
+func HasParent(s nexthop.Strategy, host string) bool {
+	in, ok := s.(nexthop.Inspector)
+	if !ok {
+		return true
+	}
+	name, port, _ := hostname.Split(host)
+	wanted := hoststatus.Self{Names: []string{name}, Port: port}
+	for _, pool := range in.Pools() {
+		for _, addr := range pool.Parents() {
+			if name, port, _ := hostname.Split(addr); wanted.Is(name, port) {
+				return true
+			}
+		}
+	}
+	return false
 }

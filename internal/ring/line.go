@@ -24,7 +24,10 @@ func (r *Ring) summarize() {
 		r.starts[b] = uint32(next)
 		l := &r.lines[b]
 		for slot := 0; ; slot++ {
-			point := next % len(r.hashes)
+			point := next
+			if point == len(r.hashes) {
+				point = 0
+			}
 			bucket, offset := r.split(r.hashes[point])
 			fragment, inside := uint64(maxFragment), next < len(r.hashes) && bucket == uint64(b)
 			if inside {

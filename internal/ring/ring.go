@@ -63,37 +63,38 @@ func (r *Ring) split(hash uint64) (bucket, offset uint64) {
 	return bits.Mul64(hash, uint64(len(r.lines)))
 }
 
-// place sorts the points by counting. Hashing twice is cheaper than keeping a
-// second copy of a large ring.
+// place sorts the points by counting. Each pass is a tight loop, so that the
+// processor overlaps its cache misses.
 func (r *Ring) place(key siphash.Key, members []Member) {
-	eachPoint(key, members, func(hash uint64, _ int) {
+	unsorted := make([]uint64, 0, len(r.hashes))
+	for _, m := range members {
+		var digits [20]byte
+		for i := range m.Points {
+			prefix := append(strconv.AppendInt(digits[:0], int64(i), 10), '-')
+			unsorted = append(unsorted, key.SumParts(string(prefix), m.Name))
+		}
+	}
+	for _, hash := range unsorted {
 		b, _ := r.split(hash)
 		r.starts[b]++
-	})
+	}
 	var sum uint32
 	for b, n := range r.starts {
 		r.starts[b] = sum
 		sum += n
 	}
-	eachPoint(key, members, func(hash uint64, owner int) {
-		b, _ := r.split(hash)
-		r.hashes[r.starts[b]], r.owners[r.starts[b]] = hash, uint16(owner)
-		r.starts[b]++
-	})
+	for owner, m := range members {
+		for _, hash := range unsorted[:m.Points] {
+			b, _ := r.split(hash)
+			r.hashes[r.starts[b]], r.owners[r.starts[b]] = hash, uint16(owner)
+			r.starts[b]++
+		}
+		unsorted = unsorted[m.Points:]
+	}
 	var start uint32
 	for _, end := range r.starts {
 		points{r.hashes[start:end], r.owners[start:end]}.sort()
 		start = end
-	}
-}
-
-func eachPoint(key siphash.Key, members []Member, visit func(hash uint64, owner int)) {
-	for owner, m := range members {
-		var digits [20]byte
-		for i := range m.Points {
-			prefix := append(strconv.AppendInt(digits[:0], int64(i), 10), '-')
-			visit(key.SumParts(string(prefix), m.Name), owner)
-		}
 	}
 }
 
@@ -115,10 +116,12 @@ func (p points) sort() {
 		sort.Stable(p)
 		return
 	}
-	for i := range p.hashes {
-		for j := i; j > 0 && p.Less(j, j-1); j-- {
-			p.Swap(j, j-1)
+	for i, hash := range p.hashes {
+		j, owner := i, p.owners[i]
+		for ; j > 0 && hash < p.hashes[j-1]; j-- {
+			p.hashes[j], p.owners[j] = p.hashes[j-1], p.owners[j-1]
 		}
+		p.hashes[j], p.owners[j] = hash, owner
 	}
 }
 

@@ -4,84 +4,46 @@ package sample
 import (
 	"math/rand/v2"
 	"net/netip"
-	"regexp/syntax"
 	"strconv"
-	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// Request returns a GET with a random host under example.com, path and client.
-// One in four has a query.
+// Request returns a request with a random host under example.com, path, client
+// and time of day. Most are plain GETs, but enough differ in each other respect
+// to show a rule that newly depends on it.
 func Request(r *rand.Rand) nexthop.Request {
+	oneIn := func(n int) bool { return r.IntN(n) == 0 }
 	req := nexthop.Request{
-		Method: "GET",
-		URL:    nexthop.URL{Scheme: "http", Host: Word(r) + ".example.com", Path: "/" + Word(r) + "/" + Word(r)},
-		Client: netip.AddrFrom4([4]byte{10, byte(r.Uint32()), byte(r.Uint32()), byte(r.Uint32())}),
+		Method:   "GET",
+		URL:      nexthop.URL{Scheme: "http", Host: Word(r) + ".example.com", Path: "/" + Word(r) + "/" + Word(r)},
+		Client:   Client(r),
+		Time:     TimeOfDay(r.Int32N(24 * 60 * 60)),
+		Internal: oneIn(50),
 	}
-	if r.IntN(4) == 0 {
+	if oneIn(4) {
 		req.URL.Query = "v=" + Word(r)
+	}
+	if oneIn(4) {
+		req.URL.Scheme = "https"
+	}
+	if oneIn(20) {
+		req.URL.Port = 8080
+	}
+	if oneIn(10) {
+		req.Method = []string{"HEAD", "POST", "PUT", "DELETE"}[r.IntN(4)]
 	}
 	return req
 }
 
+// Client returns a random address in 10.0.0.0/8.
+func Client(r *rand.Rand) netip.Addr {
+	return netip.AddrFrom4([4]byte{10, byte(r.Uint32()), byte(r.Uint32()), byte(r.Uint32())})
+}
+
+// TimeOfDay returns that second of some fixed day.
+func TimeOfDay(second int32) time.Time { return time.Date(2000, 1, 1, 0, 0, int(second), 0, time.UTC) }
+
 // Word returns a few random letters and digits.
 func Word(r *rand.Rand) string { return strconv.FormatUint(r.Uint64N(1<<35), 36) }
-
-// Matching returns a text that the pattern is likely to match, or "" if package
-// regexp cannot parse it.
-func Matching(r *rand.Rand, pattern string) string {
-	re, err := syntax.Parse(pattern, syntax.Perl)
-	if err != nil {
-		return ""
-	}
-	var b strings.Builder
-	writeMatching(&b, r, re)
-	return b.String()
-}
-
-func writeMatching(b *strings.Builder, r *rand.Rand, re *syntax.Regexp) {
-	if b.Len() > 4096 {
-		return
-	}
-	switch re.Op {
-	case syntax.OpLiteral:
-		b.WriteString(string(re.Rune))
-	case syntax.OpAnyChar, syntax.OpAnyCharNotNL:
-		b.WriteByte('.') // in a URL pattern, it is usually an unescaped dot
-	case syntax.OpCharClass:
-		b.WriteByte(inClass(r, re.Rune))
-	case syntax.OpAlternate:
-		writeMatching(b, r, re.Sub[r.IntN(len(re.Sub))])
-	case syntax.OpConcat, syntax.OpCapture:
-		for _, sub := range re.Sub {
-			writeMatching(b, r, sub)
-		}
-	case syntax.OpStar, syntax.OpPlus:
-		if op := re.Sub[0].Op; op == syntax.OpAnyChar || op == syntax.OpAnyCharNotNL {
-			b.WriteString(Word(r))
-			return
-		}
-		for range 1 + r.IntN(3) {
-			writeMatching(b, r, re.Sub[0])
-		}
-	case syntax.OpRepeat:
-		for range re.Min {
-			writeMatching(b, r, re.Sub[0])
-		}
-	}
-}
-
-// inClass picks a character that is in the ranges and is plain in a URL.
-func inClass(r *rand.Rand, ranges []rune) byte {
-	const words = "abcdefghijklmnopqrstuvwxyz0123456789"
-	start := r.IntN(len(words))
-	for _, c := range words[start:] + words[:start] + "ABCDEFGHIJKLMNOPQRSTUVWXYZ/.-_?&=" {
-		for i := 0; i < len(ranges); i += 2 {
-			if ranges[i] <= c && c <= ranges[i+1] {
-				return byte(c)
-			}
-		}
-	}
-	return '-'
-}

@@ -37,14 +37,19 @@ func (c *Call) WantFirst(hop string) *Call {
 }
 
 // WantNeverDirect asserts that the request would not go direct even if every
-// parent failed.
+// parent failed. It also fails if no rule or strategy took the request.
 func (c *Call) WantNeverDirect() *Call {
 	c.t.Helper()
-	if slices.ContainsFunc(c.explanation.Hops, func(h nexthop.Hop) bool { return h.Direct }) {
+	switch e := c.explanation; {
+	case slices.ContainsFunc(e.Hops, isDirect):
 		c.fail("the request may go direct")
+	case e.Name == "" && len(e.Hops) == 0:
+		c.fail("no strategy took the request; name one with Using")
 	}
 	return c
 }
+
+func isDirect(h nexthop.Hop) bool { return h.Direct }
 
 // Replies plays the request out: each attempt has the next outcome, such as 503
 // or [nexthop.NoConnection], and 200 past the end. Failures count, so they can

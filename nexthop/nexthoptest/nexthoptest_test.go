@@ -16,6 +16,7 @@ import (
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
 	"github.com/cachetier/cachetier/nexthop/nexthoptest"
+	"github.com/cachetier/cachetier/strategy"
 )
 
 // A recorder collects a test's failures.
@@ -71,12 +72,24 @@ func TestEachAssertionCanFail(t *testing.T) {
 		`marked down: got []`:               func(p tester) { p.Get(url).Replies(503).WantMarkdowns("p1:80") },
 		"got 1.000, want 0.500":             func(p tester) { p.Spread(url+"*", 10).WantEven(0.1, "p1:80", "p2:80") },
 		"the request may go direct\nmatche": func(p tester) { p.Spread(url+"*", 10).WantNeverDirect() },
+		"no such host:port":                 func(p tester) { p.Spread(url, 1).WantShare("p2", 0, 0) },
 		"no such parent":                    func(p tester) { p.Down("p1:81") },
 		"not an absolute URL":               func(p tester) { p.Get("/a") },
 		"only once":                         func(p tester) { p.Get(url).Replies().Replies() },
 	} {
 		assert.Contains(t, failures(newPool(nexthop.Options{}), test), want)
 	}
+}
+
+func TestASetNeedsAName(t *testing.T) {
+	set, err := strategy.Parse("f", strings.NewReader(`strategies:
+- {strategy: open, policy: rr_ip, groups: [&g [{host: p, protocol: [{port: 80}]}]]}
+- {strategy: shut, policy: rr_ip, groups: [*g], go_direct: false}`))
+	require.NoError(t, err)
+	assert.Contains(t, failures(set, func(p *nexthoptest.Tester) { p.Spread(url, 1).WantNeverDirect() }), "Using")
+	nexthoptest.New(t, set).Using("shut").Spread(url, 1).WantNeverDirect()
+	absent, _ := set.Get("absent")
+	assert.Contains(t, failures(absent, nil), "is nil")
 }
 
 func TestATesterLeavesTheRealTableAlone(t *testing.T) {

@@ -1,6 +1,7 @@
 package nexthoptest
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
@@ -16,11 +17,12 @@ import (
 
 // A Spread is the first hops of many requests. A share is from 0 to 1.
 type Spread struct {
-	t      testing.TB
-	counts map[string]int
-	total  int
-	first  *Call // to explain a failure
-	direct *Call // the first that may go direct, if any
+	t        testing.TB
+	strategy nexthop.Strategy
+	counts   map[string]int
+	total    int
+	first    *Call // to explain a failure
+	direct   *Call // the first that may go direct, if any
 }
 
 // Spread routes n GETs. Each has a random client, and the URL pattern with every
@@ -30,16 +32,16 @@ func (t *Tester) Spread(pattern string, n int) *Spread {
 	if n < 1 {
 		t.t.Fatal("nexthoptest: Spread needs at least one request")
 	}
-	s := &Spread{t: t.t, counts: map[string]int{}, total: n}
+	s := &Spread{t: t.t, strategy: t.strategy, counts: map[string]int{}, total: n}
 	r := rand.New(rand.NewPCG(1, 1))
 	for range n {
-		req := t.prepare(strings.ReplaceAll(pattern, "*", sample.Word(r)), nexthop.Request{Client: sample.Request(r).Client})
+		req := t.prepare(strings.ReplaceAll(pattern, "*", sample.Word(r)), nexthop.Request{Client: sample.Client(r)})
 		explain := func() *Call { return &Call{t: t.t, request: req, explanation: nexthop.Explain(t.strategy, req)} }
 		route := t.strategy.Route(req)
 		if s.first == nil {
 			s.first = explain()
 		}
-		if s.direct == nil && slices.ContainsFunc(route.Hops(), func(h nexthop.Hop) bool { return h.Direct }) {
+		if s.direct == nil && slices.ContainsFunc(route.Hops(), isDirect) {
 			s.direct = explain()
 		}
 		s.counts[dryrun.First(route)]++
@@ -54,6 +56,9 @@ func (s *Spread) Share(hop string) float64 { return float64(s.counts[hop]) / flo
 // WantShare asserts that a hop's share is within tolerance of share.
 func (s *Spread) WantShare(hop string, share, tolerance float64) *Spread {
 	s.t.Helper()
+	if hop != "direct" && hop != dryrun.Nowhere && (!strings.Contains(hop, ":") || !dryrun.HasParent(s.strategy, hop)) {
+		s.t.Errorf("nexthoptest: WantShare(%q): the strategy has no such host:port", hop)
+	}
 	if !(math.Abs(s.Share(hop)-share) <= tolerance) {
 		var all strings.Builder
 		for _, name := range slices.Sorted(maps.Keys(s.counts)) {
@@ -81,8 +86,6 @@ func (s *Spread) WantEven(tolerance float64, hops ...string) *Spread {
 // failed.
 func (s *Spread) WantNeverDirect() *Spread {
 	s.t.Helper()
-	if s.direct != nil {
-		s.direct.WantNeverDirect()
-	}
+	cmp.Or(s.direct, s.first).WantNeverDirect()
 	return s
 }

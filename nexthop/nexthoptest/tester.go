@@ -12,12 +12,12 @@
 package nexthoptest
 
 import (
+	"cmp"
 	"testing"
 	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/dryrun"
-	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -30,13 +30,14 @@ type Tester struct {
 	strategy nexthop.Strategy
 	health   hoststatus.Table
 	now      time.Time
+	name     string
 	latest   *Call
 }
 
 // New returns a Tester with every host up, at noon UTC on 1 January 2000.
 func New(t testing.TB, s nexthop.Strategy) *Tester {
 	t.Helper()
-	if s == nil {
+	if s == nil || s == (*nexthop.Pool)(nil) {
 		t.Fatal("nexthoptest: the strategy is nil")
 	}
 	tester := &Tester{t: t, strategy: s, now: time.Date(2000, 1, 1, 12, 0, 0, 0, time.UTC)}
@@ -49,7 +50,7 @@ func New(t testing.TB, s nexthop.Strategy) *Tester {
 func (t *Tester) Down(hosts ...string) *Tester {
 	t.t.Helper()
 	for _, host := range hosts {
-		if !t.knows(host) {
+		if !dryrun.HasParent(t.strategy, host) {
 			t.t.Errorf("nexthoptest: Down(%q): the strategy has no such parent", host)
 		}
 		t.health.SetDown(host, hoststatus.Manual, 0)
@@ -57,29 +58,17 @@ func (t *Tester) Down(hosts ...string) *Tester {
 	return t
 }
 
-// knows reports whether host is a parent, or might be.
-func (t *Tester) knows(host string) bool {
-	in, ok := t.strategy.(nexthop.Inspector)
-	if !ok {
-		return true
-	}
-	name, port, _ := hostname.Split(host)
-	wanted := hoststatus.Self{Names: []string{name}, Port: port}
-	for _, pool := range in.Pools() {
-		for _, addr := range pool.Parents() {
-			if name, port, _ := hostname.Split(addr); wanted.Is(name, port) {
-				return true
-			}
-		}
-	}
-	return false
-}
-
 // Up undoes Down.
 func (t *Tester) Up(hosts ...string) *Tester {
 	for _, host := range hosts {
 		t.health.SetUp(host, hoststatus.Manual)
 	}
+	return t
+}
+
+// Using makes later requests name one of a set of strategies.
+func (t *Tester) Using(name string) *Tester {
+	t.name = name
 	return t
 }
 
@@ -123,6 +112,6 @@ func (t *Tester) prepare(url string, req nexthop.Request) nexthop.Request {
 	if req.URL, err = nexthop.ParseURL(url); err != nil {
 		t.t.Fatalf("nexthoptest: %v", err)
 	}
-	req.Health = &t.health
+	req.Health, req.Strategy = &t.health, cmp.Or(req.Strategy, t.name)
 	return req
 }
