@@ -1,6 +1,7 @@
 package nexthop
 
 import (
+	"errors"
 	"io"
 	"time"
 )
@@ -56,7 +57,7 @@ func (a *attempt) readBody(body *loan, p []byte) (int, error) {
 
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		a.bodyErr = err
 	}
 	if a.paused {

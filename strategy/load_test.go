@@ -184,6 +184,8 @@ func TestErrorsNameTheLine(t *testing.T) {
 		{"    go_direct", "   go_direct", 12, "bad YAML"},
 		{"scheme: http\n    go", "scheme: [http\n    go", 11, "bad YAML"},
 		{"strategy: s", `strategy: "s`, 9, "bad YAML"},
+		{"host: p1", "host:\u00a0p1", 4, "no-break space"},
+		{"hosts:", "```yaml\nhosts:", 1, "Markdown fence"},
 		{"strategies:", "stratgies:", 8, `did you mean "strategies"?`},
 		{"strategies:", "---\nstrategies:", 9, "first YAML document"},
 		{"hosts:", "strategies: []\nhosts:", 9, "given twice"},

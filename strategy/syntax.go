@@ -103,15 +103,24 @@ func (d *decoder) syntaxError(text string, err error) {
 		// It names no line, or only that of the enclosing block.
 		line = firstFailingLine(text, err)
 	}
-	message = d.mask.reveal(message)
+	d.report.Fatalf(d.src.position(max(line, 1)), "bad YAML: %s%s", d.mask.reveal(message), d.pastingHint(text, line))
+}
+
+// pastingHint looks near a line for what pasting from a document leaves behind.
+func (d *decoder) pastingHint(text string, line int) string {
 	for pos, text := range numbered(conftext.Text{Body: text}) {
-		if pos.Line == line {
-			if cause := conftext.Lookalike(d.mask.reveal(strings.Trim(text, " \t"))); cause != nil {
-				message += "; " + cause.Error()
-			}
+		if pos.Line != line && pos.Line != line-1 {
+			continue
+		}
+		text, _ = conftext.CutComment(" " + d.mask.reveal(text))
+		if cause := conftext.Lookalike(strings.Trim(text, " \t")); cause != nil {
+			return "; " + cause.Error()
+		}
+		if strings.HasPrefix(strings.TrimSpace(text), "```") {
+			return "; remove the Markdown fence"
 		}
 	}
-	d.report.Fatalf(d.src.position(max(line, 1)), "bad YAML: %s", message)
+	return ""
 }
 
 // firstFailingLine finds how many lines it takes to cause the error. The parser
