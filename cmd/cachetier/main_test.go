@@ -2,9 +2,11 @@ package main
 
 import (
 	"encoding/json"
+	"flag"
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -85,6 +87,18 @@ func TestExitStatus(t *testing.T) {
 		assert.Equal(t, want.status, status, args)
 		assert.Contains(t, stdout+stderr, want.text, args)
 		assert.NotContains(t, stdout+stderr, "secret")
+	}
+}
+
+func TestTheManualHasEveryFlag(t *testing.T) {
+	manual, err := os.ReadFile("../../docs/command.md")
+	require.NoError(t, err)
+	for _, c := range commands() {
+		flags := flag.NewFlagSet(c.name, flag.ContinueOnError)
+		c.setUp(flags, streams{})
+		flags.VisitAll(func(f *flag.Flag) {
+			assert.True(t, regexp.MustCompile("`-"+f.Name+"[ `]").Match(manual), "-%s of %s", f.Name, c.name)
+		})
 	}
 }
 

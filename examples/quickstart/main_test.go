@@ -1,0 +1,6 @@
+package main
+
+func Example() {
+	main()
+	// Output: the parent was asked for http://example.com/a
+}
