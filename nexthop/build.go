@@ -154,7 +154,7 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 		lists = append(lists, id)
 	}
 	key := layoutKey{
-		lists: fmt.Sprint(lists), self: cfg.Self, peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil,
+		lists: fmt.Sprint(lists), self: fmt.Sprint(cfg.Self.Names, cfg.Self.Port), peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil,
 		usage: Hop{Proxy: !cfg.Origins, HostOverride: cfg.HostOverride, Pristine: cfg.Pristine},
 	}
 	if cfg.traits().policy == ConsistentHash {
@@ -163,7 +163,7 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 	if l := b.layouts[key]; l != nil {
 		return l, nil
 	}
-	d, err := newDraft(cfg.Groups, key, b.opts.Self, &b.rings)
+	d, err := newDraft(cfg, key, b.opts.Self, &b.rings)
 	if err != nil {
 		return nil, err
 	}
@@ -228,7 +228,7 @@ func (c *Config) check() error {
 		return errors.New("peering_ring needs the policy consistent_hash")
 	case peering && len(c.Groups) != 2 && (len(c.Groups) != 1 || !c.GoDirect):
 		return errors.New("peering_ring needs two groups, or one group and go_direct")
-	case c.Self != "" && !peering:
+	case len(c.Self.Names) > 0 && !peering:
 		return errors.New("self is only for a peering_ring")
 	}
 	return nil

@@ -22,7 +22,7 @@ import (
 func TestBadConfigs(t *testing.T) {
 	one := func(p nexthop.Parent) nexthop.Config { return nexthop.Config{Groups: [][]nexthop.Parent{{p}}} }
 	peering := func(self string, lists ...string) nexthop.Config {
-		return nexthop.Config{Groups: groups(lists...), Policy: nexthop.ConsistentHash, RingMode: nexthop.PeeringRing, Self: self}
+		return nexthop.Config{Groups: groups(lists...), Policy: nexthop.ConsistentHash, RingMode: nexthop.PeeringRing, Self: named(self)}
 	}
 	for want, cfg := range map[string]nexthop.Config{
 		"not a name":          one(nexthop.Parent{Host: "a\r\nb", Port: 80}),
@@ -38,7 +38,7 @@ func TestBadConfigs(t *testing.T) {
 		"consistent_hash":     {Groups: groups("a", "b"), RingMode: nexthop.PeeringRing},
 		"two groups":          peering("", "a"),
 		"not in the first":    peering("b", "a", "b"),
-		"only for a peering":  {Self: "a"},
+		"only for a peering":  {Self: named("a")},
 		"exactly one group":   {Ranker: rankFunc(nil)},
 		"the limit is 100000": {Groups: groups(numbered("p", 101)), Policy: nexthop.ConsistentHash, Hash: nexthop.Hash{Replicas: 1e6}},
 	} {

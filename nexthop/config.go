@@ -34,8 +34,8 @@ type Config struct {
 	IgnoreSelfDetect bool // use a parent that is down for hoststatus.SelfDetect alone
 
 	// These two are for PeeringRing.
-	Self        string // this host among the peers, as host or host:port, besides Options.Self
-	NoPeerCache bool   // set NoCache on peer hops
+	Self        hoststatus.Self // this host among the peers, besides Options.Self; its Mode is unused
+	NoPeerCache bool            // set NoCache on peer hops
 }
 
 // A Parent is one member of a group.

@@ -22,17 +22,10 @@ type draft struct {
 	orders []*ringOrder // one for each group, if the policy needs rings
 }
 
-func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *ringSet) (*draft, error) {
-	var peerSelf hoststatus.Self
-	if key.self != "" {
-		var err error
-		if peerSelf, err = hoststatus.ParseSelf(key.self); err != nil {
-			return nil, errors.New("self is not a host or host:port")
-		}
-	}
+func newDraft(cfg *Config, key layoutKey, self hoststatus.Self, rings *ringSet) (*draft, error) {
 	d := &draft{layout: new(layout)}
 	ids := map[string]memberID{}
-	for i, parents := range groups {
+	for i, parents := range cfg.Groups {
 		peers := key.peering && i == 0
 		if self.Mode == hoststatus.DropSelf && !peers && !key.ranked {
 			parents = d.dropSelf(parents, self)
@@ -44,7 +37,7 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 			if !ok {
 				id = memberID(len(d.members))
 				ids[m.key] = id
-				m.self = self.Is(p.Host, p.Port) || peerSelf.Is(p.Host, p.Port)
+				m.self = self.Is(p.Host, p.Port) || cfg.Self.Is(p.Host, p.Port)
 				m.selfDetected = m.self && self.Mode != hoststatus.UseSelf
 				d.members = append(d.members, m)
 			}
@@ -53,7 +46,7 @@ func newDraft(groups [][]Parent, key layoutKey, self hoststatus.Self, rings *rin
 		g.placed = g.list
 		d.groups = append(d.groups, g)
 		if peers {
-			if err := d.checkPeers(parents, peerSelf); err != nil {
+			if err := d.checkPeers(parents, cfg.Self); err != nil {
 				return nil, err
 			}
 		}
@@ -89,7 +82,7 @@ func newMember(p Parent, hop Hop) member {
 }
 
 func (d *draft) checkPeers(peers []Parent, named hoststatus.Self) error {
-	if named.Names != nil && !slices.ContainsFunc(peers, func(p Parent) bool { return named.Is(p.Host, p.Port) }) {
+	if len(named.Names) > 0 && !slices.ContainsFunc(peers, func(p Parent) bool { return named.Is(p.Host, p.Port) }) {
 		return fmt.Errorf("self (%s) is not in the first group", named)
 	}
 	if !slices.ContainsFunc(d.members, func(m member) bool { return m.self }) {

@@ -46,6 +46,8 @@ func newPool(t require.TestingT, cfg nexthop.Config, opts nexthop.Options) *next
 	return pool
 }
 
+func named(names string) hoststatus.Self { return hoststatus.Self{Names: strings.Fields(names)} }
+
 func get(path string) nexthop.Request {
 	return nexthop.Request{URL: nexthop.URL{Scheme: "http", Host: "example.com", Path: path}}
 }

@@ -88,7 +88,7 @@ func TestLatchedStaysWithTheLastFirstGroupHop(t *testing.T) {
 
 func TestPeering(t *testing.T) {
 	table := new(hoststatus.Table)
-	cfg := nexthop.Config{Groups: groups("me a b", "x y"), Policy: nexthop.ConsistentHash, RingMode: nexthop.PeeringRing, Self: "me", NoPeerCache: true}
+	cfg := nexthop.Config{Groups: groups("me a b", "x y"), Policy: nexthop.ConsistentHash, RingMode: nexthop.PeeringRing, Self: named("me"), NoPeerCache: true}
 	pool := newPool(t, cfg, nexthop.Options{Health: table})
 	peers := newPool(t, nexthop.Config{Groups: cfg.Groups[:1], Policy: nexthop.ConsistentHash}, nexthop.Options{Health: tableWithDown("a")})
 	upstream := newPool(t, nexthop.Config{Groups: cfg.Groups[1:], Policy: nexthop.ConsistentHash}, nexthop.Options{})

@@ -9,7 +9,9 @@ import (
 	"gopkg.in/yaml.v3"
 
 	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/limit"
 	"github.com/cachetier/cachetier/nexthop"
 )
@@ -25,7 +27,7 @@ func (d *decoder) failover(s *draft, n *yaml.Node) bool {
 		"max_unavailable_retries": scalar(d, &cfg.Retry.MaxMarkdown, asRetryLimit),
 		"response_codes":          d.codes(&cfg.Retry.SimpleCodes),
 		"markdown_codes":          d.codes(&cfg.Retry.MarkdownCodes),
-		"self":                    scalar(d, &cfg.Self, asText),
+		"self":                    scalar(d, &cfg.Self, asSelf),
 		"health_check": d.eachScalar(func(e entry) error {
 			var active bool
 			err := d.orDefault(keyword(d, &active, map[string]bool{"passive": false, "active": true}))(e)
@@ -36,7 +38,7 @@ func (d *decoder) failover(s *draft, n *yaml.Node) bool {
 	d.warnOfMerge(m)
 	if cfg.RingMode != nexthop.PeeringRing {
 		d.idle(m, "without peering_ring", "self")
-		cfg.Self = ""
+		cfg.Self = hoststatus.Self{}
 	}
 	if cfg.Retry.SimpleCodes == nil {
 		d.idle(m, "without response_codes", "max_simple_retries")
@@ -45,6 +47,11 @@ func (d *decoder) failover(s *draft, n *yaml.Node) bool {
 		d.idle(m, "without markdown_codes", "max_unavailable_retries")
 	}
 	return ok && d.report.Faults() == faults
+}
+
+func asSelf(s string) (hoststatus.Self, error) {
+	host, port, err := hostname.Split(s)
+	return hoststatus.Self{Names: []string{host}, Port: port}, err
 }
 
 // asRetryLimit reads a limit as [nexthop.Retry] wants it.

@@ -61,7 +61,7 @@ func TestKeysMeanWhatAConfigBuiltInGoMeans(t *testing.T) {
 			c.Policy, c.Hash = ring, nexthop.Hash{Seed0: 1<<64 - 1, Seed1: 2, Replicas: 3, SipHash13: true}
 		},
 		"policy: consistent_hash, cache_peer_result: false, failover: {ring_mode: peering_ring, self: a}": func(c *nexthop.Config) {
-			c.Policy, c.RingMode, c.Self, c.NoPeerCache = ring, nexthop.PeeringRing, "a", true
+			c.Policy, c.RingMode, c.Self, c.NoPeerCache = ring, nexthop.PeeringRing, hoststatus.Self{Names: []string{"a"}}, true
 		},
 		"policy: first_live, failover: {ring_mode: exhaust_ring, response_codes: [404, 200], markdown_codes: [404], max_simple_retries: 0, max_unavailable_retries: 9}": func(c *nexthop.Config) {
 			c.RingMode, c.Retry = nexthop.ExhaustRing, nexthop.Retry{MarkdownCodes: []int{404}, MaxMarkdown: 9}
