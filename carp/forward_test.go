@@ -252,7 +252,7 @@ func TestMemberIsVerifiedByItsOwnName(t *testing.T) {
 	member := httptest.NewTLSServer(http.HandlerFunc(echo))
 	defer member.Close()
 	node := frontOf(t, member, carp.Config{}, nexthop.Options{})
-	node.Peers = &http.Transport{TLSClientConfig: &tls.Config{RootCAs: member.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs}}
+	node.TLSConfig = &tls.Config{RootCAs: member.Client().Transport.(*http.Transport).TLSClientConfig.RootCAs}
 	s, p := fetch(t, node, newRequest(site, http.MethodGet, "/", ""))
 	assert.NotEmpty(t, p.ForwardedTo)
 	assert.Equal(t, site, s.Host, "which is not on the certificate")

@@ -25,9 +25,10 @@ type Handler struct {
 	Node *Node
 	Next http.Handler
 
-	// Remap, if set, points r.URL at the origin and may set r.Host. It must change
-	// nothing else. If it returns false, the client gets 404. It runs just before
-	// Next in pre-remap mode, and before the owner is chosen in post-remap mode.
+	// Remap, if set, points r.URL at the origin and may set r.Host, or give r a
+	// changed copy of its Header. It must change nothing else. If it returns
+	// false, the client gets 404. It runs just before Next in pre-remap mode, and
+	// before the owner is chosen in post-remap mode.
 	//
 	// In post-remap mode the owner skips Remap. Its r.URL has the origin's IP
 	// address, and its context sends a [nexthop.Transport] there, with r.Host as

@@ -2,6 +2,7 @@ package carp
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"net"
 	"net/http"
@@ -34,8 +35,12 @@ type Node struct {
 	// by IP address, connects from that address.
 	Peers http.RoundTripper
 
+	// TLSConfig is for https members when Peers is nil. Nil means the defaults.
+	TLSConfig *tls.Config
+
 	// ConnectTimeout and ResponseHeaderTimeout limit each attempt to forward, as
-	// in [nexthop.Transport].
+	// in [nexthop.Transport]. Allow longer than the owner allows its origin, or a
+	// slow origin is asked again through each runner-up.
 	ConnectTimeout, ResponseHeaderTimeout time.Duration
 
 	// Resolver looks up the members, and the origin of each post-remap forward.

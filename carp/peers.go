@@ -19,6 +19,7 @@ func (n *Node) init() {
 		if n.peers = n.Peers; n.peers == nil {
 			n.peers = &http.Transport{
 				DialContext:           n.dial,
+				TLSClientConfig:       n.TLSConfig,
 				DisableCompression:    true, // the client's Accept-Encoding passes as it is
 				MaxIdleConnsPerHost:   256,
 				IdleConnTimeout:       90 * time.Second,

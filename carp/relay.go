@@ -57,7 +57,7 @@ func (h *Handler) relay(w http.ResponseWriter, r *http.Request, rt *route) {
 // would have seen here, and adds the client to X-Forwarded-For.
 func passThrough(pr *httputil.ProxyRequest) {
 	const forwardedFor = "X-Forwarded-For"
-	pr.Out.URL.RawQuery = pr.In.URL.RawQuery
+	pr.Out.URL.RawQuery, pr.Out.Trailer = pr.In.URL.RawQuery, pr.In.Trailer
 	for _, name := range []string{"Forwarded", forwardedFor, "X-Forwarded-Host", "X-Forwarded-Proto"} {
 		if values, ok := pr.In.Header[name]; ok {
 			pr.Out.Header[name] = values

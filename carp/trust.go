@@ -2,6 +2,8 @@ package carp
 
 import (
 	"context"
+	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/netip"
@@ -23,6 +25,10 @@ type claim struct {
 // what they said.
 func (n *Node) admit(ro *roster, r *http.Request) (*http.Request, claim) {
 	in := *r
+	if r.Trailer != nil && r.Body != nil {
+		in.Trailer = withoutCARPFields(r.Trailer)
+		in.Body = &trailerFilter{r.Body, r.Trailer, in.Trailer}
+	}
 	if !hasCARPField(r.Header) {
 		return &in, claim{}
 	}
@@ -41,6 +47,21 @@ func (n *Node) admit(ro *roster, r *http.Request) (*http.Request, claim) {
 		c.forward = firstItem(r.Header, forwardField)
 	}
 	return &in, c
+}
+
+// A trailerFilter copies a request's trailer, which is filled in as its body
+// ends, without the plugin's fields.
+type trailerFilter struct {
+	io.ReadCloser
+	from, to http.Header
+}
+
+func (f *trailerFilter) Read(p []byte) (int, error) {
+	n, err := f.ReadCloser.Read(p)
+	if err == io.EOF {
+		maps.Copy(f.to, withoutCARPFields(f.from))
+	}
+	return n, err
 }
 
 func (n *Node) trusts(ro *roster, r *http.Request) bool {

@@ -89,6 +89,9 @@ func responseTerms(resp *http.Response, authenticated bool) terms {
 	d := parseDirectives(h)
 	t := terms{age: ageOf(h), lifetime: lifetimeOf(h, &d)}
 	t.split.vary = fieldNames(h["Vary"])
+	if resp.StatusCode == http.StatusLoopDetected {
+		t.split.vary = append(t.split.vary, "Via")
+	}
 	stale := t.lifetime.set && t.age >= t.lifetime.d
 	if slices.Contains(t.split.vary, "*") || stale && (d.mustRevalidate || d.proxyRevalidate) {
 		return terms{}
@@ -108,7 +111,11 @@ func responseTerms(resp *http.Response, authenticated bool) terms {
 func errorTerms(err error, authenticated bool) terms {
 	var netErr net.Error
 	network := errors.As(err, &netErr) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-	return terms{shareable: true, split: split{identity: authenticated, all: !network}}
+	t := terms{shareable: true, split: split{identity: authenticated, all: !network}}
+	if !network {
+		t.split.vary = []string{"Via"} // otherwise harmless, but a loop is the leader's own
+	}
+	return t
 }
 
 // fresh reports whether the response can be reused when the fetch is so old.

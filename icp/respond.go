@@ -40,8 +40,14 @@ func (n *Node) allows(ip netip.Addr) bool {
 }
 
 // lookUp calls Holds, and gives back the token that was taken for that.
-func (n *Node) lookUp(ctx context.Context, url string) Opcode {
-	defer func() { <-n.lookups }()
+func (n *Node) lookUp(ctx context.Context, url string) (op Opcode) {
+	defer func() {
+		<-n.lookups
+		if recover() != nil { // as in an HTTP server, one request must not end the process
+			n.stats.add(&n.stats.Panics, 1)
+			op = Err
+		}
+	}()
 	ctx, cancel := context.WithTimeout(ctx, n.opts.Timeout)
 	defer cancel()
 	if !n.opts.Holds(ctx, url) {

@@ -15,6 +15,7 @@ type Stats struct {
 	Answered   int64 `json:"answered"`   // queries replied to
 	Held       int64 `json:"held"`       // those with HIT
 	Overloaded int64 `json:"overloaded"` // those with MISS_NOFETCH, because of MaxLookups
+	Panics     int64 `json:"panics"`     // those with ERR, because Holds panicked
 
 	// Datagrams dropped.
 	Malformed  int64 `json:"malformed"`   // short, oversized, or not a query or reply of ICP version 2

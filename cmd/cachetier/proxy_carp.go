@@ -4,9 +4,11 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/internal/hostname"
@@ -31,9 +33,10 @@ func (p *proxy) withCARP(next http.Handler) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	node.Trusted, node.ConnectTimeout, node.ResponseHeaderTimeout = p.carpTrust, p.connectTimeout, p.responseTimeout
-	if p.caPath != "" {
-		node.Peers = p.transport.Base
+	node.Trusted, node.TLSConfig = p.carpTrust, p.transport.Base.(*http.Transport).TLSClientConfig.Clone()
+	node.ConnectTimeout, node.ResponseHeaderTimeout = p.connectTimeout, p.responseTimeout
+	if p.responseTimeout > 0 { // long enough for the owner to report a silent origin
+		node.ResponseHeaderTimeout += max(p.connectTimeout, time.Second)
 	}
 	node.OnReload = func(a *carp.Array, err error) {
 		if err != nil {
@@ -52,7 +55,7 @@ func (p *proxy) withCARP(next http.Handler) (http.Handler, error) {
 		return node.Run(ctx)
 	})
 	p.reloadFile(p.carpPath, node.Reload)
-	return &carp.Handler{Node: node, Next: next, Remap: p.remap, Dump: p.carpDump, ErrorHandler: p.fail}, nil
+	return &carp.Handler{Node: node, Next: p.fromMembers(next), Remap: p.remap, Dump: p.carpDump, ErrorHandler: p.fail}, nil
 }
 
 func (p *proxy) logArray(a *carp.Array) {
@@ -62,18 +65,38 @@ func (p *proxy) logArray(a *carp.Array) {
 	if len(p.options.Self.Names) == 0 {
 		p.log.Warn("without -self, this proxy owns no URL and forwards them all")
 	}
+	if cfg.Mode == carp.PostRemap && p.transport.Strategy != nil {
+		p.log.Warn("in post-remap mode the owner of a forwarded request goes to the origin, past the parents")
+	}
 	port := ":" + strconv.Itoa(int(cfg.ForwardPort))
 	if cfg.Mode == carp.PostRemap && !strings.HasSuffix(p.listenAddr, port) && !strings.HasSuffix(p.carpListen, port) {
 		p.log.Warn("nothing listens on allowfwdport; set -carp-listen")
 	}
 }
 
-// isCARPProbe reports whether r is a member's health check, which unlike a
-// forward has no status field.
-func (p *proxy) isCARPProbe(r *http.Request) bool {
-	if p.stats.carp == nil || r.Header.Get(carpRouted) != "1" || r.Header.Get("ATS-Carp-Forward-Status") != "" {
-		return false
-	}
+// fromMembers answers the members' health checks, which ask whether this proxy
+// is up and not whether its origin is. It routes a forward by its first client.
+func (p *proxy) fromMembers(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		place, _ := carp.PlacementOf(r.Context())
+		clients := strings.Join(r.Header["X-Forwarded-For"], ",")
+		switch {
+		case !place.Routed:
+		case clients == "" && p.isHealthCheck(r):
+			w.Header().Set("Cache-Control", "no-store")
+			return
+		default:
+			req := nexthop.RequestFrom(r)
+			if client, err := netip.ParseAddr(strings.TrimSpace(clients[strings.LastIndexByte(clients, ',')+1:])); err == nil {
+				req.Client = client
+			}
+			r = r.WithContext(nexthop.WithRequest(r.Context(), req))
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+func (p *proxy) isHealthCheck(r *http.Request) bool {
 	_, rest, _ := strings.Cut(p.stats.carp.Array().Config().HealthCheck, "://")
 	_, path, _ := strings.Cut(rest, "/")
 	fixed, _, templated := strings.Cut("/"+path, "{")

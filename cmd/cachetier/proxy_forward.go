@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
 	"net/http"
 	"net/http/httputil"
 	"net/netip"
@@ -26,8 +27,6 @@ func (p *proxy) admit(work context.Context, next http.Handler) http.Handler {
 		switch {
 		case p.allow != nil && !slices.ContainsFunc(p.allow, func(n netip.Prefix) bool { return n.Contains(client) }):
 			http.Error(w, "this client is not allowed", http.StatusForbidden)
-		case p.isCARPProbe(r):
-			// The array asks whether this proxy is up, not whether its origin is.
 		case connect && p.origin != nil:
 			http.Error(w, "a reverse proxy does not relay CONNECT", http.StatusMethodNotAllowed)
 		case r.URL.Opaque != "" || r.URL.Path == "*":
@@ -68,6 +67,8 @@ func (p *proxy) remap(r *http.Request) bool {
 		Scheme: p.origin.Scheme, Host: authority(p.origin),
 		Path: urltext.Decode(path), RawPath: path, RawQuery: r.URL.RawQuery, ForceQuery: r.URL.ForceQuery,
 	}
+	r.Header = maps.Clone(r.Header)
+	r.Header.Set("X-Forwarded-Host", r.Host)
 	if !p.preserveHost {
 		r.Host = r.URL.Host
 	}
@@ -78,7 +79,7 @@ func (p *proxy) remap(r *http.Request) bool {
 func (p *proxy) forwarder(upstream http.RoundTripper) http.Handler {
 	return &httputil.ReverseProxy{
 		Transport:     upstream,
-		Rewrite:       rewrite,
+		Rewrite:       p.rewrite,
 		FlushInterval: -1,
 		BufferPool:    new(bufferPool),
 		ErrorHandler:  p.fail,
@@ -86,13 +87,13 @@ func (p *proxy) forwarder(upstream http.RoundTripper) http.Handler {
 	}
 }
 
-func rewrite(r *httputil.ProxyRequest) {
+func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 	r.Out.URL.RawQuery = r.In.URL.RawQuery // ReverseProxy has dropped what it cannot parse
 	r.Out.Trailer = r.In.Trailer           // and has copied these before they have values
 	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
 	r.SetXForwarded()
-	if pristine := nexthop.RequestFrom(r.In).PristineURL; pristine != nil {
-		r.Out.Header.Set("X-Forwarded-Host", authority(pristine))
+	if p.origin != nil {
+		r.Out.Header["X-Forwarded-Host"] = r.In.Header["X-Forwarded-Host"] // from remap, here or on a member
 	} else {
 		r.Out.Header.Del("X-Forwarded-Host")
 		r.Out.Header.Del("X-Forwarded-Proto")

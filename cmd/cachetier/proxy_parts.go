@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"os"
 	"slices"
@@ -16,7 +17,6 @@ import (
 
 	"github.com/cachetier/cachetier/collapse"
 	"github.com/cachetier/cachetier/hoststatus"
-	"github.com/cachetier/cachetier/icp"
 	"github.com/cachetier/cachetier/internal/conftext"
 	"github.com/cachetier/cachetier/nexthop"
 )
@@ -40,7 +40,7 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	if p.collapse {
-		collapser := &collapse.Transport{Base: upstream}
+		collapser := &collapse.Transport{Base: upstream, Options: collapse.Options{Key: p.collapseKey}}
 		upstream, p.stats.collapse = collapser, collapser
 	}
 	handler, err := p.withCARP(p.forwarder(upstream))
@@ -48,6 +48,28 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	return p.admit(ctx, handler), nil
+}
+
+// collapseKey keeps apart requests for different sites, and those that different
+// rules route. One that has looped back goes alone, or it would wait for itself.
+func (p *proxy) collapseKey(r *http.Request) string {
+	self := p.transport.Self.String()
+	if slices.ContainsFunc(r.Header["Via"], func(via string) bool { return strings.Contains(via, self) }) {
+		return ""
+	}
+	key := collapse.DefaultKey(r) + r.Header.Get("X-Forwarded-Host") + " "
+	if p.transport.Strategy == nil {
+		return key
+	}
+	req := nexthop.RequestFrom(r)
+	req.Resolve = func(host string) []netip.Addr {
+		addrs, _ := net.DefaultResolver.LookupNetIP(r.Context(), "ip", host) // none match no dest_ip rule
+		return addrs
+	}
+	if route := p.transport.Strategy.Route(req); route.Pool() != nil {
+		key += route.Pool().Name()
+	}
+	return key
 }
 
 func (p *proxy) setUpTransport() error {
@@ -148,48 +170,4 @@ func (p *proxy) probeTransport() http.RoundTripper {
 	const limit = 5 * time.Second
 	t.DisableKeepAlives, t.DialContext, t.TLSHandshakeTimeout = true, (&net.Dialer{Timeout: limit}).DialContext, limit
 	return t
-}
-
-func (p *proxy) withICP(ctx context.Context, base *nexthop.Transport) (http.RoundTripper, error) {
-	if p.icpPath == "" {
-		return base, nil
-	}
-	load := func() ([]icp.Peer, error) {
-		cfg, err := icp.Loader{Lenient: p.lenient}.Load(p.icpPath)
-		if err != nil {
-			return nil, err
-		}
-		p.logWarnings(cfg.Warnings())
-		return cfg.Peers, nil
-	}
-	peers, err := load()
-	if err != nil {
-		return nil, err
-	}
-	node, err := icp.Listen(ctx, p.icpAddr(peers), icp.Options{Peers: peers, Self: p.options.Self, Timeout: p.icpTimeout})
-	if err != nil {
-		return nil, err
-	}
-	context.AfterFunc(ctx, func() { node.Close() }) // in case it never runs
-	p.tasks, p.stats.icp = append(p.tasks, node.Run), node
-	p.reloadFile(p.icpPath, func() error {
-		peers, err := load()
-		if err != nil {
-			return err
-		}
-		return node.SetPeers(ctx, peers)
-	})
-	p.log.Info("listening", "role", "icp", "addr", node.Addr().String())
-	return &icp.Transport{Node: node, Base: base, Fetcher: base}, nil
-}
-
-func (p *proxy) icpAddr(peers []icp.Peer) string {
-	remote := func(peer icp.Peer) bool { return !peer.IP.Is4() || !peer.IP.IsLoopback() || peer.Group.IsValid() }
-	switch {
-	case p.icpListen != "":
-		return p.icpListen
-	case slices.ContainsFunc(peers, remote):
-		return ":0"
-	}
-	return "127.0.0.1:0"
 }

@@ -250,15 +250,21 @@ func TestCollapse(t *testing.T) {
 		w.(http.Flusher).Flush()
 		<-finish
 	})
-	p := startProxy(t, "-collapse -admin 127.0.0.1:0 -origin http://"+origin)
+	p := startProxy(t, "-collapse -self edge.test -admin 127.0.0.1:0 -origin http://"+origin)
 	for range 5 {
 		conn := dial(t, p.addr)
 		fmt.Fprint(conn, "GET /a HTTP/1.0\r\n\r\n")
 		_, err := http.ReadResponse(bufio.NewReader(conn), nil)
 		require.NoError(t, err)
 	}
-	close(finish)
 	assert.EqualValues(t, 1, fetches.Load())
+	other := dial(t, p.addr)
+	fmt.Fprint(other, "GET /a HTTP/1.0\r\nHost: other.test\r\n\r\n")
+	_, err := http.ReadResponse(bufio.NewReader(other), nil)
+	require.NoError(t, err)
+	assert.EqualValues(t, 2, fetches.Load(), "another site has a fetch of its own")
+	assert.Contains(t, ask(t, p.addr, "GET /a", "Via: 1.1 edge.test"), "508")
+	close(finish)
 	assert.Contains(t, ask(t, p.admin, "GET /stats"), `"shared":4`)
 }
 
@@ -273,7 +279,9 @@ func TestCARP(t *testing.T) {
 	origin := serveFunc(t, func(w http.ResponseWriter, r *http.Request) {
 		assert.NotEqual(t, "/up", r.URL.Path, "the proxy answers its own probes")
 		via := r.Header.Values("Via")
-		fmt.Fprint(w, via[len(via)-1], " ", r.RequestURI, " ", r.Host)
+		_, _ = io.Copy(io.Discard, r.Body)
+		fmt.Fprint(w, via[len(via)-1], " ", r.RequestURI, " ", r.Host, r.Trailer)
+		assert.Contains(t, []string{"", "www.test"}, r.Header.Get("X-Forwarded-Host"))
 	})
 	for _, c := range []struct{ mode, flags, target string }{
 		{"pre-remap", " -origin http://" + origin, ""},
@@ -299,11 +307,19 @@ func TestCARP(t *testing.T) {
 		for i := range 40 {
 			line := fmt.Sprintf("GET %s/%d|", c.target, i)
 			got := ask(t, nodes[0].addr, line)
-			require.Regexp(t, fmt.Sprintf(`^200 1.1 \S+ /%d\| %s$`, i, origin), got, "%+v", c)
+			require.Regexp(t, fmt.Sprintf(`^200 1.1 \S+ /%d\| %smap\[\]$`, i, origin), got, "%+v", c)
 			require.Equal(t, got, ask(t, nodes[1].addr, line), "%+v", c)
 			owners[strings.Fields(got)[2]] = true
 		}
 		assert.Len(t, owners, 2)
+		for _, node := range nodes {
+			conn := dial(t, node.addr)
+			fmt.Fprintf(conn, "POST %s/ HTTP/1.1\r\nHost: www.test\r\nConnection: close\r\nTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n"+
+				"1\r\nx\r\n0\r\nSum: 42\r\nATS-Carp-Routed: 1\r\n\r\n", c.target)
+			got, err := io.ReadAll(conn)
+			require.NoError(t, err)
+			assert.Contains(t, string(got), "map[Sum:[42]]")
+		}
 		assert.Contains(t, ask(t, nodes[0].addr, "GET /", "ATS-Carp-Routed: dump"), "carp_forwarded")
 		assert.Regexp(t, "^40[35]", ask(t, nodes[0].addr, "CONNECT "+members[1]))
 		for _, node := range nodes {
@@ -321,19 +337,26 @@ func (p *running) awaitUp(t *testing.T, host string) {
 func TestICP(t *testing.T) {
 	peer, err := icp.Listen(t.Context(), "127.0.0.1:0", icp.Options{
 		Allow: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")},
-		Holds: func(_ context.Context, url string) bool { return strings.HasSuffix(url, "/held") },
+		Holds: func(_ context.Context, url string) bool {
+			if strings.HasSuffix(url, "/bug") {
+				panic("a bug in the cache")
+			}
+			return strings.HasSuffix(url, "/held")
+		},
 	})
 	require.NoError(t, err)
 	go func() { _ = peer.Run(t.Context()) }()
-	for path, want := range map[string]string{"/held": "HIT\n", "/other": "MISS\n"} {
+	for path, want := range map[string]string{"/held": "HIT\n", "/other": "MISS\n", "/bug": "ERR\n"} {
 		_, stdout, _ := cachetier(t, fmt.Sprint("icp ", peer.Addr(), " http://o.test", path), "")
 		assert.Equal(t, want, stdout)
 	}
 
-	origin, sibling := serve(t, "origin"), serve(t, "sibling")
+	origin, sibling := serve(t, "origin"), serveFunc(t, func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, "sibling ", r.RequestURI, " ", r.Host, r.Header.Get("Proxy-Authorization"))
+	})
 	inFolder(t, "icp.config", fmt.Sprintf("peer:127.0.0.1:2:%s:%d:0:0.0.0.0:1:", strings.Split(sibling, ":")[1], peer.Addr().Port()),
-		"parent.config", "dest_domain=. go_direct=false parent="+origin)
-	p := startProxy(t, "-icp icp.config -config parent.config -origin http://o.test")
+		"parent.config", "dest_domain=. go_direct=false parent="+origin, "auth", "user:secret")
+	p := startProxy(t, "-parent-auth-file auth -icp icp.config -config parent.config -origin http://o.test")
 	assert.Equal(t, "200 sibling http://o.test/held o.test", ask(t, p.addr, "GET /held"))
 	assert.Equal(t, "200 origin http://o.test/other o.test", ask(t, p.addr, "GET /other"))
 
