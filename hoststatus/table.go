@@ -128,7 +128,7 @@ func (t *Table) Statuses() []Status {
 func statusKey(s string) (key, host string) {
 	host, port, err := hostname.Split(s)
 	if err != nil {
-		host = s
+		return s, s // no parent has such a name
 	}
 	host = hostname.Canonical(host)
 	if port == 0 {

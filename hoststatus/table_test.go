@@ -164,6 +164,7 @@ func TestRestoreIsAllOrNothing(t *testing.T) {
 
 func FuzzRestore(f *testing.F) {
 	f.Add(`{"version": 1, "hosts": [{"host": "A.test:80", "reason": "manual,local", "until": "2031-01-01T00:00:00Z"}]}`)
+	f.Add(`{"version": 1, "hosts": [{"host": "a...", "reason": "manual"}, {"host": "[::1].", "reason": "manual"}]}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		first, _ := newTable()
 		if first.Restore(strings.NewReader(text)) != nil {

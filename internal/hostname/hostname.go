@@ -15,7 +15,10 @@ const MaxLen = 254
 // Canonical returns the form in which names are compared: ASCII lower case,
 // with no final dot. It does not allocate if name is in lower case.
 func Canonical(name string) string {
-	return Lower(strings.TrimSuffix(name, "."))
+	if !strings.HasSuffix(name, "..") { // or a second call would change it again
+		name = strings.TrimSuffix(name, ".")
+	}
+	return Lower(name)
 }
 
 // Lower folds ASCII letters and leaves other bytes alone.
