@@ -78,8 +78,13 @@ func (p *Pool) Pools() []*Pool { return []*Pool{p} }
 
 // Route implements [Strategy].
 func (p *Pool) Route(req Request) (r Route) {
+	p.start(&r, &req) // small enough to inline, which saves the caller copying both
+	return r
+}
+
+func (p *Pool) start(r *Route, req *Request) {
 	if p == nil || p.plan == nil {
-		return r
+		return
 	}
 	pl := p.plan
 	r.pool, r.health, r.repeat = p, pl.health, req.repeatability()
@@ -90,11 +95,10 @@ func (p *Pool) Route(req Request) (r Route) {
 	case pl.ranker != nil:
 		r.url = req.URL
 	case pl.policy.hashes():
-		r.seed = pl.sum(&req)
+		r.seed = pl.sum(req)
 	case pl.policy == ClientIP:
 		r.seed = clientNumber(req.Client)
 	}
-	return r
 }
 
 // Warnings returns what is doubtful about the pool, such as two parents with

@@ -27,12 +27,12 @@ type Request struct {
 	LocalPort uint16     // the port that the request came in on, for iport rules
 	Internal  bool       // the proxy itself made the request, for internal rules
 
-	// Time is the local time, for time rules. Zero means the health table's clock.
-	Time time.Time
-
 	// OneShot says that the body can be read only once, so the request is not
 	// retried after it was sent.
 	OneShot bool
+
+	// Time is the local time, for time rules. Zero means the health table's clock.
+	Time time.Time
 
 	// CacheKey is hashed in place of the URL by parent.config rules and by
 	// "hash_key: cache_key". See [Hash.PreferCacheKey].
