@@ -7,7 +7,8 @@ package diag
 import (
 	"strconv"
 	"strings"
-	"unicode/utf8"
+
+	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 // A Position is a place in a configuration file.
@@ -19,9 +20,9 @@ type Position struct {
 // String returns "file:line", or the file alone if there is no line.
 func (p Position) String() string {
 	if p.Line == 0 {
-		return oneLine(p.File)
+		return oneline.Escape(p.File)
 	}
-	return oneLine(p.File) + ":" + strconv.Itoa(p.Line)
+	return oneline.Escape(p.File) + ":" + strconv.Itoa(p.Line)
 }
 
 // A Kind classifies a Problem. The values are stable; more may be added.
@@ -49,9 +50,9 @@ type Problem struct {
 // Error returns "file:line: message". It is always one printable line.
 func (p Problem) Error() string {
 	if p.Position == (Position{}) {
-		return oneLine(p.Message)
+		return oneline.Escape(p.Message)
 	}
-	return p.Position.String() + ": " + oneLine(p.Message)
+	return p.Position.String() + ": " + oneline.Escape(p.Message)
 }
 
 // String is the same as Error.
@@ -86,13 +87,4 @@ func (e *Error) Unwrap() []error {
 		errs = append(errs, e.Err)
 	}
 	return errs
-}
-
-// oneLine escapes whatever could start a log line or steer a terminal.
-func oneLine(s string) string {
-	if utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !strconv.IsPrint(r) }) {
-		return s
-	}
-	quoted := strconv.Quote(s)
-	return strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`)
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 // An Explanation says why a request takes its route. Its prose is for people,
@@ -147,8 +148,7 @@ func (e Explanation) String() string {
 	var b strings.Builder
 	line := func(label, text string) {
 		if text != "" {
-			// Problem escapes whatever could forge a line.
-			fmt.Fprintf(&b, "%-9s %s\n", label, diag.Problem{Message: text})
+			fmt.Fprintf(&b, "%-9s %s\n", label, oneline.Escape(text))
 		}
 	}
 	notes := func(label string, list []Note) {

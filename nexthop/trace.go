@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 // An Attempt is one try of one hop.
@@ -79,7 +79,7 @@ func (e *Error) Error() string {
 		}
 	}
 	last := e.Attempts[len(e.Attempts)-1]
-	return diag.Problem{Message: "nexthop: " + strings.Join(causes, "; ") + " (" + string(last.Decision.Reason) + ")"}.Error()
+	return oneline.Escape("nexthop: " + strings.Join(causes, "; ") + " (" + string(last.Decision.Reason) + ")")
 }
 
 // Unwrap returns the cause of each attempt.

@@ -38,8 +38,9 @@ func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
 			return conn, nil
 		case res.outcome == Canceled:
 			return nil, res.err
-		case !retry:
-			return nil, &Error{Attempts: j.failed}
+		}
+		if !retry {
+			break
 		}
 	}
 	return nil, &Error{Attempts: j.failed}
@@ -106,6 +107,7 @@ func (t *Transport) dialHop(ctx context.Context, hop Hop, target string) (net.Co
 	}
 	config := new(tls.Config)
 	if shared := t.senders.shared; shared != nil {
+		// Clone waits for net/http to finish editing the TLS config.
 		if c := shared.Clone().TLSClientConfig; c != nil {
 			config = c
 		}

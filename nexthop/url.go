@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"strconv"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/hostname"
@@ -79,16 +78,7 @@ func (u URL) String() string {
 	return s
 }
 
-func (u *URL) authority() string {
-	host := u.Host
-	if strings.Contains(host, ":") {
-		host = "[" + host + "]"
-	}
-	if u.Port == 0 {
-		return host
-	}
-	return host + ":" + strconv.Itoa(int(u.Port))
-}
+func (u *URL) authority() string { return hostname.Authority(u.Host, u.Port) }
 
 func (u *URL) querySuffix() string {
 	if u.Query == "" && !u.ForceQuery {

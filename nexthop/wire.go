@@ -32,7 +32,7 @@ func (a *attempt) address(j *journey, out *http.Request) (http.RoundTripper, err
 	tunnel := a.transport.Tunnel && hop.Proxy && j.url.Scheme == "https"
 	toProxy := hop.Proxy && !hop.Direct && !tunnel
 	if hop.HostOverride && !hop.Direct && !tunnel {
-		out.Host = (&URL{Host: hop.Host()}).authority()
+		out.Host = hostname.Authority(hop.Host(), 0)
 	}
 	if toProxy {
 		a.setPath(target, authority, true)

@@ -7,6 +7,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 // String lays the report out for people: the totals, the rules that move
@@ -41,7 +42,7 @@ func (r *Report) writeRules(b *strings.Builder) {
 		if c.NewlyNowhere > 0 {
 			fmt.Fprintf(b, ", %d newly nowhere", c.NewlyNowhere)
 		}
-		fmt.Fprintf(b, "\n  before   %s\n  after    %s\n  such as  %s\n", c.Before.text(), c.After.text(), diag.Problem{Message: c.Example})
+		fmt.Fprintf(b, "\n  before   %s\n  after    %s\n  such as  %s\n", c.Before.text(), c.After.text(), oneline.Escape(c.Example))
 	}
 	if still > 0 && r.Moved > 0 {
 		fmt.Fprintf(b, "\nrules that move nothing: %d\n", still)

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"iter"
 	"path"
 	"path/filepath"
 	"sort"
@@ -84,7 +83,7 @@ func (s *source) addDir(dir string) error {
 		if err != nil {
 			return err
 		}
-		for pos, line := range numbered(text) {
+		for pos, line := range text.AllLines() {
 			s.addLine(pos, line) // ATS oddity: no #include in a directory
 		}
 	}
@@ -117,20 +116,9 @@ func (s *source) identity(name string) string {
 	return path.Clean(name)
 }
 
-func numbered(text conftext.Text) iter.Seq2[diag.Position, string] {
-	return func(yield func(diag.Position, string) bool) {
-		pos := diag.Position{File: text.Name}
-		for line := range strings.Lines(text.Body) {
-			if pos.Line++; !yield(pos, strings.TrimSuffix(line, "\n")) {
-				return
-			}
-		}
-	}
-}
-
 func (s *source) addFile(text conftext.Text, depth int) {
 	s.text.Grow(len(text.Body) + 1)
-	for pos, line := range numbered(text) {
+	for pos, line := range text.AllLines() {
 		if s.report.Stopped() {
 			return
 		}

@@ -108,7 +108,7 @@ func (d *decoder) syntaxError(text string, err error) {
 
 // pastingHint looks near a line for what pasting from a document leaves behind.
 func (d *decoder) pastingHint(text string, line int) string {
-	for pos, text := range numbered(conftext.Text{Body: text}) {
+	for pos, text := range (conftext.Text{Body: text}).AllLines() {
 		if pos.Line != line && pos.Line != line-1 {
 			continue
 		}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 func main() {
@@ -118,17 +119,15 @@ func (c command) exitStatus(err error, stderr io.Writer) int {
 	case err == nil:
 		return 0
 	case errors.As(err, &usage):
-		fmt.Fprintf(stderr, "cachetier %s: %s\nusage: cachetier %[1]s [flags] %[3]s (-h lists the flags)\n", c.name, oneLine(err), c.args)
+		fmt.Fprintf(stderr, "cachetier %s: %s\nusage: cachetier %[1]s [flags] %[3]s (-h lists the flags)\n", c.name, oneline.Escape(err.Error()), c.args)
 		return exitUsage
 	case errors.As(err, &failure):
 		printProblems(stderr, failure.Errors, failure.Warnings)
 	case !errors.Is(err, errReported):
-		fmt.Fprintf(stderr, "cachetier %s: %s\n", c.name, oneLine(err))
+		fmt.Fprintf(stderr, "cachetier %s: %s\n", c.name, oneline.Escape(err.Error()))
 	}
 	return exitFailed
 }
-
-func oneLine(err error) string { return diag.Problem{Message: err.Error()}.String() }
 
 func printProblems(w io.Writer, errs, warnings []diag.Problem) {
 	buffered := bufio.NewWriter(w)

@@ -64,7 +64,7 @@ func (p *proxy) remap(r *http.Request) bool {
 	// ProxyRequest.SetURL would escape the path anew, and so change its hash.
 	path := strings.TrimSuffix(p.origin.Path, "/") + urltext.RawPath(r.URL)
 	r.URL = &url.URL{
-		Scheme: p.origin.Scheme, Host: authority(p.origin),
+		Scheme: p.origin.Scheme, Host: hostname.Authority(p.origin.Host, p.origin.Port),
 		Path: urltext.Decode(path), RawPath: path, RawQuery: r.URL.RawQuery, ForceQuery: r.URL.ForceQuery,
 	}
 	r.Header = maps.Clone(r.Header)
@@ -98,10 +98,6 @@ func (p *proxy) rewrite(r *httputil.ProxyRequest) {
 		r.Out.Header.Del("X-Forwarded-Host")
 		r.Out.Header.Del("X-Forwarded-Proto")
 	}
-}
-
-func authority(u *nexthop.URL) string {
-	return strings.TrimPrefix(nexthop.URL{Host: u.Host, Port: u.Port}.String(), "://")
 }
 
 // fail answers a request that got no response. The cause names internal hosts,

@@ -140,13 +140,23 @@ func utf16Order(s string) binary.ByteOrder {
 	return nil
 }
 
+// AllLines yields the position and text of each line, without its line end.
+func (t Text) AllLines() iter.Seq2[diag.Position, string] {
+	return func(yield func(diag.Position, string) bool) {
+		pos := diag.Position{File: t.Name}
+		for line := range strings.Lines(t.Body) {
+			if pos.Line++; !yield(pos, strings.TrimSuffix(line, "\n")) {
+				return
+			}
+		}
+	}
+}
+
 // Lines yields the position and trimmed text of each line that is neither
 // blank nor a comment.
 func (t Text) Lines() iter.Seq2[diag.Position, string] {
 	return func(yield func(diag.Position, string) bool) {
-		pos := diag.Position{File: t.Name}
-		for line := range strings.Lines(t.Body) {
-			pos.Line++
+		for pos, line := range t.AllLines() {
 			line = strings.TrimSpace(line)
 			if line != "" && line[0] != '#' && !yield(pos, line) {
 				return

@@ -89,6 +89,17 @@ func Join(host string, port uint16) string {
 	return net.JoinHostPort(host, strconv.Itoa(int(port)))
 }
 
+// Authority is like Join, but leaves out a port of 0, as a URL does.
+func Authority(host string, port uint16) string {
+	switch {
+	case port != 0:
+		return Join(host, port)
+	case strings.Contains(host, ":"):
+		return "[" + host + "]"
+	}
+	return host
+}
+
 // Split parses "host", "host:port", "[v6]", "[v6]:port" or a bare IPv6
 // address. The port is 0 if there is none. Its errors do not repeat s.
 func Split(s string) (host string, port uint16, err error) {

@@ -11,9 +11,6 @@ import (
 	"github.com/cachetier/cachetier/internal/siphash"
 )
 
-// MaxMembers is the most members that a ring can tell apart.
-const MaxMembers = 1 << 16
-
 // A Member is a name and the number of points it claims.
 type Member struct {
 	Name   string
@@ -39,7 +36,7 @@ type Ring struct {
 	owns   []bool   // by member
 }
 
-// New builds the ring of at most MaxMembers members.
+// New builds the ring of at most 65,536 members.
 func New(key siphash.Key, members []Member) *Ring {
 	total := 0
 	for _, m := range members {
