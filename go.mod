@@ -1,6 +1,6 @@
 module github.com/cachetier/cachetier
 
-go 1.25
+go 1.26
 
 require (
 	github.com/dgryski/go-jump v0.0.0-20211018200510-ba001c3ffce0

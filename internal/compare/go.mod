@@ -1,6 +1,6 @@
 module github.com/cachetier/cachetier/internal/compare
 
-go 1.25
+go 1.26
 
 require (
 	github.com/cachetier/cachetier v0.0.0
