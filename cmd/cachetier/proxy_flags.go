@@ -17,20 +17,18 @@ import (
 
 type proxyFlags struct {
 	*configFlags
+	upstreamFlags
+	collapseFlags
+
 	listenAddr   string
 	origin       *nexthop.URL // nil for a forward proxy
 	preserveHost bool
 	allow        []netip.Prefix
 	connectPorts []uint16
 
-	configPath                      string
-	tunnel                          bool
-	parentAuthPath, caPath          string
-	connectTimeout, responseTimeout time.Duration
-	maxCycles                       int
-	checkInterval                   time.Duration
+	configPath    string
+	checkInterval time.Duration
 
-	collapse             bool
 	carpPath, carpListen string
 	carpTrust            []netip.Prefix
 	carpDump             bool
@@ -61,15 +59,10 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 	})
 
 	flags.StringVar(&p.configPath, "config", "", "the `file` that chooses parents (default: go direct)")
-	flags.BoolVar(&p.tunnel, "tunnel", false, "send https through proxy parents by CONNECT")
-	flags.StringVar(&p.parentAuthPath, "parent-auth-file", "", "a `file` holding user:password for proxy parents")
-	flags.StringVar(&p.caPath, "ca-file", "", "a PEM `file` of the roots to trust, in place of the system's")
-	flags.DurationVar(&p.connectTimeout, "connect-timeout", 10*time.Second, "the limit on connecting to one hop")
-	flags.DurationVar(&p.responseTimeout, "response-timeout", 30*time.Second, "the limit on one hop's silence before its response")
-	flags.IntVar(&p.maxCycles, "max-cycles", 0, "how often a request may come back through this host")
+	p.upstreamFlags.define(flags)
 	flags.DurationVar(&p.checkInterval, "check-interval", 10*time.Second, "the time between active health checks; 0 turns them off")
 
-	flags.BoolVar(&p.collapse, "collapse", false, "turn concurrent requests for one object into one fetch")
+	p.collapseFlags.define(flags)
 	flags.StringVar(&p.carpPath, "carp", "", "the carp.config `file` of an array that this host is in")
 	flags.StringVar(&p.carpListen, "carp-listen", "", "a second `address` to serve on, for the array's allowfwdport")
 	networksFlag(flags, &p.carpTrust, "carp-trust", "obey ATS-Carp headers from these `networks`, besides the members")
