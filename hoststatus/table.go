@@ -32,6 +32,8 @@ type Table struct {
 
 	mu      sync.Mutex // serializes writers
 	records map[string]records
+
+	loads loadSet
 }
 
 // A Change reports that one reason was set or cleared.

@@ -2,6 +2,7 @@ package nexthop
 
 import (
 	"fmt"
+	"sync/atomic"
 
 	"github.com/dgryski/go-jump"
 
@@ -15,6 +16,8 @@ type layout struct {
 	groups   []group
 	warnings []diag.Problem // without positions
 	dropped  []string       // this host, if DropSelf has removed it
+
+	loads atomic.Pointer[memberLoads] // see loadsIn
 }
 
 // A memberID indexes layout.members, or is one of the two values below.

@@ -1,0 +1,58 @@
+package nexthop
+
+import (
+	"sync/atomic"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// An InFlight is one attempt that counts toward its parent's load until End is
+// called. It does not refer to its Route. The zero InFlight counts nothing.
+// Store it where the attempt's end is seen, and do not copy it after that.
+type InFlight struct {
+	load  *hoststatus.Load
+	ended atomic.Bool
+}
+
+// Track counts the hop that Next last handed out as a request in flight to that
+// parent. Call it straight after Next, and call End on the result when the
+// attempt has failed, its response body is closed or its tunnel has ended.
+//
+// A [Transport] does this for you. A loop that never calls Track adds nothing
+// to any parent's load. A direct hop and a hop from [NewRoute] are not counted.
+func (r *Route) Track() InFlight {
+	if r.health == nil || !r.begun || r.current < 0 || r.stage == finished {
+		return InFlight{}
+	}
+	load := r.pool.plan.loadsIn(r.health)[r.current]
+	load.Add(1)
+	return InFlight{load: load}
+}
+
+// End says that the request is no longer in flight. It may be called from any
+// goroutine, and calls after the first do nothing.
+func (f *InFlight) End() {
+	if f != nil && f.load != nil && !f.ended.Swap(true) {
+		f.load.Add(-1)
+	}
+}
+
+// memberLoads are the counters that one table has for a layout's members.
+type memberLoads struct {
+	table *hoststatus.Table
+	loads []*hoststatus.Load // by memberID
+}
+
+// loadsIn returns each member's counter. They are looked up on first use, since
+// the table may come with the request, and kept until another table does.
+func (l *layout) loadsIn(table *hoststatus.Table) []*hoststatus.Load {
+	if known := l.loads.Load(); known != nil && known.table == table {
+		return known.loads
+	}
+	loads := make([]*hoststatus.Load, len(l.members))
+	for i := range loads {
+		loads[i] = table.Load(l.members[i].key)
+	}
+	l.loads.Store(&memberLoads{table, loads})
+	return loads
+}
