@@ -49,15 +49,17 @@ type querier struct {
 type health struct {
 	silences int    // queries in a row that timed out
 	answered uint64 // the latest serial that it replied to
+	denials  denials
 }
 
 // A query is open until every peer has replied or its time is up. That may be
 // after its caller has gone, which is how a dead peer gets to show life.
 type query struct {
 	message
-	serial uint64
-	roster *roster
-	timer  *time.Timer
+	serial  uint64
+	roster  *roster
+	targets []target // those of the roster that it is sent to
+	timer   *time.Timer
 
 	slots      []slot // one for each peer
 	unanswered int    // slots that are not filled
@@ -73,7 +75,7 @@ type query struct {
 type slot struct {
 	health  *health
 	awaited bool
-	filled  bool   // by a reply, or because the query could not be sent
+	filled  bool   // by a reply, or because the query was not sent
 	reply   Opcode // zero if there is none
 }
 
@@ -89,6 +91,7 @@ func (qr *querier) setRoster(r *roster) {
 		if kept[addr] = qr.health[addr]; kept[addr] == nil {
 			kept[addr] = new(health)
 		}
+		kept[addr].denials = denials{}
 	}
 	qr.roster, qr.health = r, kept
 }
@@ -117,7 +120,7 @@ func (qr *querier) ask(ctx context.Context, url string) (Result, error) {
 		return Result{}, err
 	}
 	datagram := q.encode()
-	for _, t := range q.roster.targets {
+	for _, t := range q.targets {
 		if qr.send(datagram, t) != nil {
 			qr.unsent(q, t)
 		}
@@ -134,10 +137,11 @@ func (qr *querier) begin(url string) (*query, error) {
 	qr.mu.Lock()
 	defer qr.mu.Unlock()
 	peers := qr.roster.peers
+	targets := slices.DeleteFunc(slices.Clone(qr.roster.targets), func(t target) bool { return !qr.worthAsking(t) })
 	switch {
 	case qr.closed:
 		return nil, errClosed
-	case len(peers) == 0:
+	case len(targets) == 0:
 		return nil, nil
 	case qr.waiting >= qr.opts.MaxPending:
 		qr.stats.add(&qr.stats.Busy, 1)
@@ -145,17 +149,23 @@ func (qr *querier) begin(url string) (*query, error) {
 	}
 	qr.serial++
 	q := &query{
-		message: message{op: opQuery, url: url}, serial: qr.serial, roster: qr.roster,
-		slots: make([]slot, len(peers)), unanswered: len(peers), done: make(chan struct{}),
+		message: message{op: opQuery, url: url}, serial: qr.serial, roster: qr.roster, targets: targets,
+		slots: make([]slot, len(peers)), done: make(chan struct{}),
 	}
 	for q.number == 0 || qr.open[q.number] != nil {
 		q.number = newNumber()
 	}
 	for i, p := range peers {
-		s := &q.slots[i]
-		s.health = qr.health[p.icpAddr()]
-		if s.awaited = s.health.silences < qr.opts.DeadAfter; s.awaited {
-			q.awaited++
+		q.slots[i] = slot{health: qr.health[p.icpAddr()], filled: true}
+	}
+	for _, t := range targets {
+		for _, i := range t.peers {
+			s := &q.slots[i]
+			s.filled = false
+			q.unanswered++
+			if s.awaited = s.health.silences < qr.opts.DeadAfter; s.awaited {
+				q.awaited++
+			}
 		}
 	}
 	if q.awaited == 0 {
@@ -196,6 +206,9 @@ func (qr *querier) receive(m message, from netip.AddrPort) {
 	default:
 		h := q.slots[i].health
 		h.silences, h.answered = 0, max(h.answered, q.serial)
+		if h.denials.record(m.op, time.Now()) {
+			qr.stats.add(&qr.stats.Suspensions, 1)
+		}
 		qr.fill(q, i, m.op)
 	}
 }

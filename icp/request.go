@@ -1,15 +1,13 @@
 package icp
 
 import (
-	"iter"
 	"net/http"
 	"net/netip"
 	"strings"
 
+	"github.com/cachetier/cachetier/internal/cachecontrol"
 	"github.com/cachetier/cachetier/internal/hostname"
 )
-
-const onlyIfCached = "only-if-cached"
 
 // shareable reports whether a peer's copy could serve r, and r may be shown to it.
 func shareable(r *http.Request) bool {
@@ -38,45 +36,25 @@ func plainHost(authority string) string { return hostname.Lower(strings.TrimSuff
 
 // wantsOrigin reports whether the client rules out a stored response.
 func wantsOrigin(h http.Header) bool {
-	for name, value := range directives(h, "Cache-Control") {
-		if name == "no-store" || name == "no-cache" || name == "max-age" && strings.Trim(value, `"0`) == "" {
-			return true
-		}
-	}
-	return hasDirective(h, "Pragma", "no-cache")
+	d := directives(h, "Cache-Control")
+	return d.NoStore || d.Reload() || directives(h, "Pragma").NoCache
 }
 
-func hasDirective(h http.Header, field, want string) bool {
-	for name := range directives(h, field) {
-		if name == want {
-			return true
+// directives parses a field of h, whose key may be in any case.
+func directives(h http.Header, field string) cachecontrol.Directives {
+	var lines []string
+	for key, values := range h {
+		if strings.EqualFold(key, field) {
+			lines = append(lines, values...)
 		}
 	}
-	return false
-}
-
-// directives yields the lower-case names and the values that a field lists.
-// The field's key may be in any case.
-func directives(h http.Header, field string) iter.Seq2[string, string] {
-	return func(yield func(string, string) bool) {
-		for key, lines := range h {
-			if !strings.EqualFold(key, field) {
-				continue
-			}
-			for item := range strings.SplitSeq(strings.Join(lines, ","), ",") {
-				name, value, _ := strings.Cut(item, "=")
-				if !yield(hostname.Lower(strings.TrimSpace(name)), strings.TrimSpace(value)) {
-					return
-				}
-			}
-		}
-	}
+	return cachecontrol.Parse(lines)
 }
 
 // forSibling returns a copy of h that forbids the sibling to fetch. The directive
 // goes first, where a stray quote of the client's cannot swallow it.
 func forSibling(h http.Header) http.Header {
-	out, control := make(http.Header, len(h)+1), []string{onlyIfCached}
+	out, control := make(http.Header, len(h)+1), []string{"only-if-cached"}
 	for key, lines := range h {
 		if strings.EqualFold(key, "Cache-Control") {
 			control = append(control, lines...)

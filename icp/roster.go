@@ -56,6 +56,7 @@ func (r *roster) targetFor(p Peer) *target {
 // SetPeers replaces the node's peers, and resolves their names afresh. On an
 // error the old ones stay. A peer whose address is unchanged stays dead or
 // alive, and queries under way finish with the peers that they were sent to.
+// Peers that were suspended for answering DENIED are asked again.
 //
 // The node joins the peers' multicast groups, to hear queries sent to its own
 // port there. It stays in them until it closes.

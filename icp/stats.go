@@ -11,6 +11,10 @@ type Stats struct {
 	Busy     int64 `json:"busy"`     // queries refused with ErrBusy
 	Pending  int64 `json:"pending"`  // queries waiting now; a level, not a count
 
+	// Suspensions counts the times that a peer was left unasked for a while,
+	// because it nearly always answered DENIED.
+	Suspensions int64 `json:"suspensions"`
+
 	// Answering.
 	Answered   int64 `json:"answered"`   // queries replied to
 	Held       int64 `json:"held"`       // those with HIT

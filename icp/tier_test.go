@@ -28,7 +28,7 @@ const (
 
 // newNeighbor starts one. It is a parent if its name says so, and the name is
 // its response body.
-func newNeighbor(t *testing.T, name string, reply Opcode, status int) *neighbor {
+func newNeighbor(t *testing.T, name string, reply Opcode, status int, fields ...string) *neighbor {
 	w := newWire(t)
 	if reply != silence {
 		w.answer(reply)
@@ -42,6 +42,10 @@ func newNeighbor(t *testing.T, name string, reply Opcode, status int) *neighbor 
 		case neverReply:
 			<-r.Context().Done()
 		default:
+			for _, field := range fields {
+				name, value, _ := strings.Cut(field, ": ")
+				w.Header().Add(name, value)
+			}
 			w.WriteHeader(status)
 			_, _ = io.WriteString(w, name) // the client checks it
 		}

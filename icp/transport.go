@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"sync"
 
+	"github.com/cachetier/cachetier/internal/cachecontrol"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -46,7 +47,7 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 		return t.base().RoundTrip(r)
 	}
 	stats := &t.Node.stats
-	if hasDirective(r.Header, "Cache-Control", onlyIfCached) {
+	if directives(r.Header, "Cache-Control").OnlyIfCached {
 		stats.add(&stats.Skipped, 1)
 		return notCached(r), nil
 	}
@@ -98,8 +99,8 @@ func (t *Transport) fetcher() *nexthop.Transport {
 
 // query asks the peers about r, if it may and can.
 func (t *Transport) query(r *http.Request) (result Result, asked bool) {
-	roster := t.Node.querier.currentRoster()
-	if len(roster.peers) == 0 || !shareable(r) || roster.remote && isLoopback(r.URL.Hostname()) {
+	querier := t.Node.querier
+	if !querier.anyoneToAsk() || !shareable(r) || querier.currentRoster().remote && isLoopback(r.URL.Hostname()) {
 		return Result{}, false
 	}
 	result, err := t.Node.Query(r.Context(), nexthop.RequestFrom(r).URL.String())
@@ -119,7 +120,7 @@ func (t *Transport) fetch(r *http.Request, peers []Peer, served, failed *int64) 
 	case err != nil && ctx.Err() != nil:
 		return nil
 	case err != nil:
-	case sibling && refusal(resp.StatusCode):
+	case sibling && falseHit(resp):
 		resp.Body.Close()
 	default:
 		stats.add(served, 1)
@@ -130,10 +131,20 @@ func (t *Transport) fetch(r *http.Request, peers []Peer, served, failed *int64) 
 	return nil
 }
 
-// refusal reports whether a sibling's status may be its own and not the object's.
-// Falling through on one that is the object's costs only a fetch.
-func refusal(status int) bool {
-	return status >= http.StatusInternalServerError || status == http.StatusForbidden || status == http.StatusProxyAuthRequired
+// falseHit reports whether a sibling's response may be its own error page or
+// redirect, and not the stored object. Being wrong about that costs only a fetch.
+func falseHit(resp *http.Response) bool {
+	if len(resp.Header["X-Squid-Error"]) > 0 {
+		return true
+	}
+	if d := cachecontrol.Parse(resp.Header["Cache-Control"]); d.NoStore && resp.StatusCode >= 300 {
+		return true // it cannot have been stored; this is how ATS marks its own pages
+	}
+	switch resp.StatusCode {
+	case http.StatusNotFound, http.StatusGone, http.StatusPreconditionFailed, http.StatusRequestedRangeNotSatisfiable:
+		return false
+	}
+	return resp.StatusCode >= 400
 }
 
 func notCached(r *http.Request) *http.Response {

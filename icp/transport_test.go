@@ -83,7 +83,7 @@ func TestMissGoesToHTTPParentThenOrigin(t *testing.T) {
 }
 
 func TestFalseHitGoesToBase(t *testing.T) {
-	for _, status := range []int{504, 500, 503, 403, 407, hangUp, neverReply} {
+	for _, status := range []int{504, 500, 503, 400, 403, 407, 429, 431, hangUp, neverReply} {
 		s, p := newNeighbor(t, "sibling", Hit, status), newNeighbor(t, "parent", Miss, 200)
 		tr, base := newTier(t, Options{}, s, p)
 		if status == neverReply {
@@ -98,8 +98,17 @@ func TestFalseHitGoesToBase(t *testing.T) {
 	}
 }
 
+func TestSiblingsOwnPageIsAFalseHit(t *testing.T) {
+	for _, field := range []string{"X-Squid-Error: 403 Access Denied", "Cache-Control: no-store"} {
+		for _, status := range []int{302, 404} {
+			tr, _ := newTier(t, Options{}, newNeighbor(t, "sibling", Hit, status, field))
+			assert.Equal(t, "base", servedBy(t, tr), "%d %s", status, field)
+		}
+	}
+}
+
 func TestSiblingMayHoldAnyOtherStatus(t *testing.T) {
-	for _, status := range []int{206, 301, 304, 404} {
+	for _, status := range []int{206, 301, 304, 404, 410, 412, 416} {
 		tr, _ := newTier(t, Options{}, newNeighbor(t, "sibling", Hit, status))
 		resp, _ := roundTrip(t, tr, newGet(t, testURL))
 		assert.Equal(t, status, resp.StatusCode)
