@@ -36,10 +36,10 @@ type flight struct {
 	answered bool
 
 	// Fixed once answered.
-	resp  http.Response // the pattern for each waiter's own
-	err   error
-	terms terms
-	body  buffer
+	resp   http.Response // the pattern for each waiter's own
+	err    error
+	policy reusePolicy
+	body   buffer
 }
 
 // launch starts a flight led by w. The fetch needs a goroutine even with no
@@ -122,7 +122,7 @@ func panicError(v any) error {
 
 // fail hands err to f's waiters. The response, if there was one, is dropped.
 func (g *group) fail(f *flight, resp *http.Response, err error) {
-	f.err, f.terms = err, errorTerms(err, authenticated(&f.req, f.header))
+	f.err, f.policy = err, errorPolicy()
 	f.cancel()
 	g.answer(f)
 	if resp != nil && resp.Body != nil {
@@ -130,7 +130,7 @@ func (g *group) fail(f *flight, resp *http.Response, err error) {
 	}
 }
 
-// accept records resp as f's answer and sets the terms for sharing it.
+// accept records resp as f's answer and sets the policy for sharing it.
 func (g *group) accept(f *flight, resp *http.Response) {
 	f.resp = *resp
 	f.resp.Body, f.resp.Trailer = http.NoBody, resp.Trailer.Clone()
@@ -141,7 +141,7 @@ func (g *group) accept(f *flight, resp *http.Response) {
 		f.resp.Header = http.Header{}
 	}
 	if resp.StatusCode >= 200 && g.opt.Shareable(&f.resp) {
-		f.terms = responseTerms(&f.resp, authenticated(&f.req, f.header))
+		f.policy = responsePolicy(&f.resp, authenticated(&f.req, f.header), time.Since(f.start))
 	}
 	f.body.source = resp
 	if _, ok := resp.Body.(io.Writer); ok && resp.StatusCode == http.StatusSwitchingProtocols {
@@ -166,7 +166,7 @@ func (g *group) serve(f *flight) {
 		defer g.mu.Unlock()
 		g.unlist(f)
 	}()
-	f.body.fill(f.terms.late)
+	f.body.fill(f.policy.latecomers)
 }
 
 // answer distributes f's outcome, and reports whether its leader was there for it.

@@ -114,7 +114,7 @@ func (g *group) joinable(f *flight, w *waiter, now time.Time) bool {
 		return false
 	}
 	age := now.Sub(f.start)
-	if age > g.opt.MaxFlightAge || f.answered && !f.terms.fresh(age) {
+	if age > g.opt.MaxFlightAge || f.answered && !f.policy.fresh(age) {
 		return false
 	}
 	// With the caller's own key function, the two URLs can differ.
@@ -132,12 +132,12 @@ func (g *group) admits(f *flight, w *waiter, now time.Time) bool {
 	if w.led == f {
 		return true
 	}
-	return f.terms.shareable && g.resembles(f, w) && f.terms.satisfies(&w.directives, now.Sub(f.start))
+	return f.policy.shareable && g.resembles(f, w) && f.policy.satisfies(&w.directives, now.Sub(f.start))
 }
 
 // resembles reports whether w is enough like f's leader.
 func (g *group) resembles(f *flight, w *waiter) bool {
-	s := f.terms.split
+	s := f.policy.vary
 	if s.none() {
 		return true
 	}
@@ -155,7 +155,7 @@ func (g *group) give(f *flight, w *waiter, now time.Time) bool {
 	if w.led != f {
 		g.stats.Shared++
 	}
-	w.answer, w.age = f, f.terms.age+now.Sub(f.start)
+	w.answer, w.age = f, f.policy.age+now.Sub(f.start)
 	g.settle(w, f.err)
 	return true
 }
@@ -163,16 +163,16 @@ func (g *group) give(f *flight, w *waiter, now time.Time) bool {
 // refuse sends on a follower that may not have f's answer.
 func (g *group) refuse(f *flight, w *waiter, now time.Time) {
 	g.stats.Refused++
-	var s split
-	if !f.terms.shareable || !g.resembles(f, w) { // else the objection is w's own
-		s = f.terms.split
+	var s variance
+	if !f.policy.shareable || !g.resembles(f, w) { // else the objection is w's own
+		s = f.policy.vary
 		g.refusals.add(w.key, refusal{s, now.Add(g.opt.RememberFor)}, now)
 	}
 	g.divert(w, s, now)
 }
 
 // divert places w among those of its own variant, or sends it alone.
-func (g *group) divert(w *waiter, s split, now time.Time) {
+func (g *group) divert(w *waiter, s variance, now time.Time) {
 	if s.none() || w.splits == maxSplits {
 		g.stats.Alone++
 		g.settle(w, errAlone)
@@ -197,7 +197,7 @@ func (g *group) distribute(f *flight, now time.Time) {
 	if f.twin != nil {
 		g.absorbTwin(f, now)
 	}
-	if !f.terms.late || !f.hasBody() {
+	if !f.policy.latecomers || !f.hasBody() {
 		g.unlist(f)
 	}
 	waiters := f.waiters

@@ -1,11 +1,10 @@
 package collapse
 
 import (
-	"iter"
 	"net/http"
-	"strconv"
 	"strings"
-	"time"
+
+	"github.com/cachetier/cachetier/internal/cachecontrol"
 )
 
 // canonical returns h with its names in canonical form, so that a field set
@@ -25,46 +24,15 @@ func canonical(h http.Header) http.Header {
 	return h
 }
 
-// elements yields the members of a comma-separated field. A comma inside a
-// quoted string does not separate, unless the string is never closed.
-func elements(lines []string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		for _, line := range lines {
-			for line != "" {
-				var e string
-				e, line = cutElement(line)
-				if e = strings.TrimSpace(e); e != "" && !yield(e) {
-					return
-				}
-			}
-		}
-	}
-}
-
-func cutElement(s string) (element, rest string) {
-	quoted := false
-	for i := 0; i < len(s); i++ {
-		switch c := s[i]; {
-		case c == '"':
-			quoted = !quoted
-		case c == '\\' && quoted:
-			i++
-		case c == ',' && !quoted:
-			return s[:i], s[i+1:]
-		}
-	}
-	if quoted {
-		element, rest, _ = strings.Cut(s, ",")
-		return element, rest
-	}
-	return s, ""
-}
-
 // fieldNames returns the canonical names listed in a field such as Vary.
 func fieldNames(lines []string) []string {
 	var names []string
-	for name := range elements(lines) {
-		names = append(names, http.CanonicalHeaderKey(name))
+	for _, line := range lines {
+		for name := range strings.SplitSeq(line, ",") {
+			if name = strings.TrimSpace(name); name != "" {
+				names = append(names, http.CanonicalHeaderKey(name))
+			}
+		}
 	}
 	return names
 }
@@ -83,69 +51,30 @@ func removeHopByHop(h http.Header) {
 	}
 }
 
-// seconds is the value of a directive such as max-age.
-type seconds struct {
-	d   time.Duration
-	set bool
-}
-
-// parse reads a value. One that is malformed counts as zero, and of several
-// the least wins, so that doubt makes a response stale.
-func (s *seconds) parse(text string) {
-	n, _ := strconv.ParseUint(strings.Trim(text, `" `), 10, 31) // the maximum if too large
-	if d := time.Duration(n) * time.Second; !s.set || d < s.d {
-		*s = seconds{d, true}
+// directivesOf parses h's Cache-Control or, if it has none, its Pragma.
+func directivesOf(h http.Header) cachecontrol.Directives {
+	if lines := h["Cache-Control"]; len(lines) > 0 {
+		return cachecontrol.Parse(lines)
 	}
+	return cachecontrol.Directives{NoCache: cachecontrol.Parse(h["Pragma"]).NoCache}
 }
 
-// directives is the Cache-Control field of a request or a response.
-type directives struct {
-	noStore, noCache, private, public bool
-	mustRevalidate, proxyRevalidate   bool
-	onlyIfCached                      bool
-	maxAge, sMaxAge, minFresh         seconds
+// isTargeted reports whether a response field holds directives for shared caches
+// only, as CDN-Cache-Control does (RFC 9213).
+func isTargeted(name string) bool {
+	return strings.HasSuffix(name, "-Cache-Control") || name == "Surrogate-Control" || name == "Edge-Control"
 }
 
-// parseDirectives reads h's Cache-Control or, failing that, its Pragma. The
-// forms of private and no-cache that list fields count as the bare ones.
-func parseDirectives(h http.Header) directives {
-	var d directives
-	lines := h["Cache-Control"]
-	if len(lines) == 0 {
-		for e := range elements(h["Pragma"]) {
-			d.noCache = d.noCache || strings.EqualFold(e, "no-cache")
+// targetedDirectives parses all of h's targeted fields together. They may be
+// meant for some other cache, so they are used to forbid sharing, never to allow it.
+func targetedDirectives(h http.Header) cachecontrol.Directives {
+	var lines []string
+	for name, values := range h {
+		if isTargeted(name) {
+			lines = append(lines, values...)
 		}
 	}
-	for e := range elements(lines) {
-		name, value, _ := strings.Cut(e, "=")
-		d.set(strings.ToLower(strings.TrimSpace(name)), value)
-	}
-	return d
-}
-
-func (d *directives) set(name, value string) {
-	switch name {
-	case "no-store":
-		d.noStore = true
-	case "no-cache":
-		d.noCache = true
-	case "private":
-		d.private = true
-	case "public":
-		d.public = true
-	case "must-revalidate":
-		d.mustRevalidate = true
-	case "proxy-revalidate":
-		d.proxyRevalidate = true
-	case "only-if-cached":
-		d.onlyIfCached = true
-	case "max-age":
-		d.maxAge.parse(value)
-	case "s-maxage":
-		d.sMaxAge.parse(value)
-	case "min-fresh":
-		d.minFresh.parse(value)
-	}
+	return cachecontrol.Parse(lines)
 }
 
 // first returns the first value of the field with the given canonical name.

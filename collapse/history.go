@@ -23,7 +23,7 @@ type refusals struct {
 }
 
 type refusal struct {
-	split split // if none, requests go alone
+	vary  variance // if none, requests go alone
 	until time.Time
 }
 
@@ -40,12 +40,12 @@ func (r *refusals) add(k key, e refusal, now time.Time) {
 	r.entries[maphash.Comparable(r.seed, k)] = e
 }
 
-func (r *refusals) find(k key, now time.Time) (split, bool) {
+func (r *refusals) find(k key, now time.Time) (variance, bool) {
 	if len(r.entries) == 0 {
-		return split{}, false
+		return variance{}, false
 	}
 	e, ok := r.entries[maphash.Comparable(r.seed, k)]
-	return e.split, ok && now.Before(e.until)
+	return e.vary, ok && now.Before(e.until)
 }
 
 const writeBuckets = 1 << 12

@@ -64,6 +64,7 @@ func TestWhoMayJoin(t *testing.T) {
 		})
 	}
 	byPath := collapse.Options{Key: func(r *http.Request) string { return r.URL.Path }}
+	named := collapse.Options{Self: "cache1"}
 	lax := collapse.Options{IgnoreNoCache: true}
 
 	for name, tc := range map[string]struct {
@@ -113,6 +114,19 @@ func TestWhoMayJoin(t *testing.T) {
 		"user info":          {leader: at("http://u:a@origin.test/object"), follower: at("http://u:b@origin.test/object")},
 		"certificate":        {leader: cert("a"), follower: cert("b")},
 		"request ID":         {leader: get("X-Request-Id: 1"), follower: get("X-Request-Id: 2"), joins: true},
+		"forwarded host":     {leader: get("X-Forwarded-Host: a"), follower: get("X-Forwarded-Host: b")},
+		"forwarded proto":    {leader: get("x-forwarded-proto: https")},
+		"forwarded port":     {leader: get("X-Forwarded-Port: 81")},
+		"forwarded prefix":   {leader: get("X-Forwarded-Prefix: /a")},
+		"original URL":       {leader: get("X-Original-URL: /a")},
+		"forwarded client":   {leader: get("X-Forwarded-For: 192.0.2.1", "Forwarded: for=_a;by=_b"), joins: true},
+		"Forwarded host":     {leader: get("Forwarded: for=_a;Host=a"), follower: get("Forwarded: for=_a;Host=b")},
+		"Forwarded proto":    {leader: get("Forwarded: for=_a", "Forwarded: proto=https")},
+		"Forwarded alike":    {leader: get(`Forwarded: for="[::1]";host=a`), follower: get("Forwarded: For=_b; host=a"), joins: true},
+		"Forwarded order":    {leader: get("Forwarded: host=a, for=_a"), follower: get("Forwarded: for=_a, host=a")},
+		"Forwarded quote":    {leader: get(`Forwarded: for="_a;host=a;by=_b"`), follower: get("Forwarded: host=a")},
+		"looped back":        {opt: named, follower: get("Via: 1.1 Cache1, 1.1 parent")},
+		"from a namesake":    {opt: named, follower: get("Via: 1.1 cache10 (behind, 1.1 cache1 )"), joins: true},
 		"own key":            {opt: byPath, leader: get("Cookie: a"), follower: at(objectURL + "?a"), joins: true},
 		"own key and Range":  {opt: byPath, leader: get("Range: bytes=0-9")},
 		"empty key":          {opt: collapse.Options{Key: func(*http.Request) string { return "" }}},

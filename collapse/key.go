@@ -11,10 +11,16 @@ import (
 // keyRoom is enough for most keys to be built on the stack.
 const keyRoom = 256
 
-// DefaultKey returns a key made of the request's scheme, authority, Host
-// override, path and query, and of its credentials: Authorization,
-// Proxy-Authorization, Cookie, the URL's user info and, on a server, the
-// client's certificate. Text can be appended to it without ambiguity.
+// DefaultKey returns a key made of the request's target and its credentials.
+// Text can be appended to it without ambiguity.
+//
+// The target is the scheme, authority, Host override, path and query. It
+// includes the fields in which a reverse proxy passes on what its client asked
+// for: every X-Forwarded-* field except X-Forwarded-For, Forwarded apart from its
+// "for" and "by", X-Original-*, and a few older ones such as X-Rewrite-URL.
+//
+// The credentials are Authorization, Proxy-Authorization, Cookie, the URL's user
+// info and, on a server, the client's certificate.
 //
 // The format may change. The key holds the credentials in clear: do not log it.
 func DefaultKey(req *http.Request) string {
@@ -36,9 +42,51 @@ func appendDefaultKey(b []byte, req *http.Request, h http.Header) []byte {
 			b = appendText(append(b, '?'), u.RawQuery)
 		}
 	}
+	b = appendFields(b, h, namesTarget)
+	b = appendForwarded(b, h["Forwarded"])
 	b = appendIdentity(b, req, h)
 	b = appendValues(b, h["Proxy-Authorization"])
 	return appendValues(b, h["Cookie"])
+}
+
+// namesTarget reports whether proxies use a request field to tell the origin
+// which site or path their client asked for.
+func namesTarget(name string) bool {
+	switch name {
+	case "X-Forwarded-For":
+		return false
+	case "X-Host", "X-Scheme", "X-Url-Scheme", "Front-End-Https", "X-Rewrite-Url", "X-Replaced-Path",
+		"X-Script-Name", "X-Envoy-Original-Path", "X-Envoy-Original-Host", "Cloudfront-Forwarded-Proto":
+		return true
+	}
+	return strings.HasPrefix(name, "X-Forwarded-") ||
+		strings.HasPrefix(name, "X-Original-") && name != "X-Original-Forwarded-For"
+}
+
+// appendForwarded appends the parameters of a Forwarded field (RFC 7239), leaving
+// out the addresses, which differ for each client. An origin may trust only the
+// first element or the last, so each parameter's position is appended too.
+func appendForwarded(b []byte, lines []string) []byte {
+	if len(lines) == 0 {
+		return append(b, ';')
+	}
+	elements := strings.Split(strings.Join(lines, ","), ",")
+	for i, element := range elements {
+		for pair := range strings.SplitSeq(element, ";") {
+			if pair = strings.TrimSpace(pair); pair != "" && !isForwardedAddress(pair) {
+				b = appendText(b, strconv.Itoa(i)+"/"+strconv.Itoa(len(elements))+" "+pair)
+			}
+		}
+	}
+	return append(b, ';')
+}
+
+// isForwardedAddress reports whether pair is a whole "for" or "by" parameter. One
+// with an open quote could change how the origin reads what follows it.
+func isForwardedAddress(pair string) bool {
+	name, value, _ := strings.Cut(pair, "=")
+	return (strings.EqualFold(name, "for") || strings.EqualFold(name, "by")) &&
+		strings.Count(value, `"`)%2 == 0 && !strings.Contains(value, `\`)
 }
 
 // appendIdentity appends the credentials that authenticate req to the origin.
@@ -115,24 +163,27 @@ func (o *Options) keyFor(req *http.Request, h http.Header) (key, bool) {
 	return key{string(appendFields(b, h, selectsBytes)), req.Method == http.MethodHead}, true
 }
 
-// A split says in what respects a follower must resemble the leader, and so
-// how to sort into variants those who do not.
-type split struct {
-	vary     []string // these fields
-	identity bool     // the credentials for the origin
-	all      bool     // every field that is not harmless
+// A variance says in what respects a follower must match the leader. It is the
+// response's Vary field, widened by this package's own rules.
+type variance struct {
+	fields    []string // these fields
+	identity  bool     // the credentials for the origin
+	allFields bool     // the credentials, and every field that is not harmless
 }
 
-func (s split) none() bool { return len(s.vary) == 0 && !s.identity && !s.all }
+func (v variance) none() bool { return len(v.fields) == 0 && !v.identity && !v.allFields }
 
-// variant returns text that is equal for requests that s does not tell apart.
-func (s split) variant(req *http.Request, h http.Header, harmless fieldSet) string {
+// variant returns text that is equal for requests that v does not tell apart.
+func (v variance) variant(req *http.Request, h http.Header, harmless fieldSet) string {
 	b := make([]byte, 0, keyRoom)
-	if s.identity || s.all {
+	if v.identity || v.allFields {
 		b = appendIdentity(b, req, h)
 	}
+	if v.allFields {
+		b = appendForwarded(b, h["Forwarded"])
+	}
 	return string(appendFields(b, h, func(name string) bool {
-		return s.all && !harmless[name] || slices.Contains(s.vary, name)
+		return v.allFields && !harmless[name] || slices.Contains(v.fields, name)
 	}))
 }
 

@@ -36,6 +36,12 @@ type Options struct {
 	// forwarding, trace and request ID fields.
 	HarmlessHeaders []string
 
+	// Self is the name, with any port, that this host adds to Via when it forwards
+	// a request. A request whose Via already has that name has looped back, and
+	// goes alone so that it cannot wait for its own fetch. The entry must be added
+	// after collapsing, by Base or Next. If empty, Via is not examined.
+	Self string
+
 	// IgnoreNoCache collapses requests that say no-cache or max-age=0, as a
 	// browser's reload does. One that says no-store still goes alone.
 	IgnoreNoCache bool

@@ -1,30 +1,39 @@
 package collapse
 
 import (
-	"errors"
-	"io"
-	"net"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/cachecontrol"
+	"github.com/cachetier/cachetier/internal/via"
 )
 
 // Section numbers in this file are those of RFC 9111.
 
-// DefaultShareable reports whether resp may go to requests other than its own.
+// DefaultShareable reports whether resp may go to requests other than the one
+// it answers. All of the following must hold.
 //
-// It must not say no-store, private or no-cache, set a cookie, or be an event
-// stream. Its status must be cacheable by default or a server error, or come
-// with public, max-age, s-maxage or Expires. A 206 must answer a Range request
-// and a 304 a conditional one, as told by resp.Request.
+//   - It does not say no-store, private or no-cache, either in Cache-Control or in
+//     a field for shared caches such as CDN-Cache-Control or Surrogate-Control.
+//   - It sets no cookie and is not an event stream.
+//   - Its status is cacheable by default or is a server error, or it comes with
+//     public, max-age, s-maxage or Expires.
+//   - Its status is not 407, 428, 429, 431 or 511, which concern one client.
+//   - If it is a 206 or a 304, resp.Request is a range or a conditional request.
 func DefaultShareable(resp *http.Response) bool {
 	h := canonical(resp.Header)
-	d := parseDirectives(h)
-	if d.noStore || d.private || d.noCache || len(h["Set-Cookie"]) > 0 || isEventStream(h) {
+	d := directivesOf(h)
+	if forbidsReuse(d) || forbidsReuse(targetedDirectives(h)) || len(h["Set-Cookie"]) > 0 || isEventStream(h) {
 		return false
 	}
 	switch resp.StatusCode {
+	case http.StatusPreconditionRequired, http.StatusTooManyRequests, http.StatusRequestHeaderFieldsTooLarge,
+		http.StatusNetworkAuthenticationRequired: // RFC 6585 forbids storing these
+		return false
+	case http.StatusProxyAuthRequired: // its challenge is hop-by-hop
+		return false
 	case http.StatusPartialContent:
 		return requested(resp, func(name string) bool { return name == "Range" })
 	case http.StatusNotModified:
@@ -35,8 +44,10 @@ func DefaultShareable(resp *http.Response) bool {
 		return true
 	}
 	// Sharing server errors is looser than §3, but spares an origin that is failing.
-	return resp.StatusCode >= 500 || resp.StatusCode >= 200 && (d.public || hasLifetime(h, &d))
+	return resp.StatusCode >= 500 || resp.StatusCode >= 200 && (d.Public || lifetimeOf(h, &d).Set)
 }
+
+func forbidsReuse(d cachecontrol.Directives) bool { return d.NoStore || d.Private || d.NoCache }
 
 func isEventStream(h http.Header) bool {
 	mediaType, _, _ := strings.Cut(first(h, "Content-Type"), ";")
@@ -58,109 +69,100 @@ func requested(resp *http.Response, match func(name string) bool) bool {
 
 // collapsible reports whether a request, with fields h and directives d, may
 // lead or follow.
-func (o *Options) collapsible(req *http.Request, h http.Header, d *directives) bool {
+func (o *Options) collapsible(req *http.Request, h http.Header, d *cachecontrol.Directives) bool {
 	switch {
 	case req.Method != http.MethodGet && req.Method != http.MethodHead && req.Method != "":
 		return false
 	case req.URL == nil, req.Body != nil && req.Body != http.NoBody:
 		return false
-	case len(h["Upgrade"]) > 0, d.noStore, d.onlyIfCached:
+	case len(h["Upgrade"]) > 0, d.NoStore, d.OnlyIfCached:
+		return false
+	case o.Self != "" && via.Count(h["Via"], o.Self) > 0: // it could wait for its own fetch
 		return false
 	}
-	return o.IgnoreNoCache || !d.reload()
+	return o.IgnoreNoCache || !d.Reload()
 }
 
-// reload reports whether a request asks for a response made just for it.
-func (d *directives) reload() bool { return d.noCache || d.maxAge.set && d.maxAge.d == 0 }
-
-// terms says who, besides the leader, may have the outcome of a fetch.
+// A reusePolicy says who, besides the leader, may have the outcome of a fetch.
 // The zero value says nobody.
-type terms struct {
-	shareable bool
-	late      bool // it may go to those who come after the headers
-	split     split
-	age       time.Duration // the response's own Age
-	lifetime  seconds
+type reusePolicy struct {
+	shareable  bool
+	latecomers bool // it may go to requests that arrive after the headers
+	vary       variance
+	age        time.Duration // the response's own Age
+	lifetime   cachecontrol.Seconds
 }
 
-// responseTerms judges a response that has passed Options.Shareable.
-func responseTerms(resp *http.Response, authenticated bool) terms {
+// responsePolicy judges a response that has passed Options.Shareable, and that
+// took the given time to arrive.
+func responsePolicy(resp *http.Response, authenticated bool, elapsed time.Duration) reusePolicy {
 	h := canonical(resp.Header)
-	d := parseDirectives(h)
-	t := terms{age: ageOf(h), lifetime: lifetimeOf(h, &d)}
-	t.split.vary = fieldNames(h["Vary"])
+	d, targeted := directivesOf(h), targetedDirectives(h)
+	lifetime, targetedLifetime := lifetimeOf(h, &d), targeted.MaxAge.Min(targeted.SMaxAge)
+	p := reusePolicy{shareable: true, age: ageOf(h), lifetime: lifetime.Min(targetedLifetime)}
+	p.vary.fields = fieldNames(h["Vary"])
 	if resp.StatusCode == http.StatusLoopDetected {
-		t.split.vary = append(t.split.vary, "Via")
+		p.vary.fields = append(p.vary.fields, "Via")
 	}
-	stale := t.lifetime.set && t.age >= t.lifetime.d
-	if slices.Contains(t.split.vary, "*") || stale && (d.mustRevalidate || d.proxyRevalidate) {
-		return terms{}
+	// A lifetime meant for shared caches implies proxy-revalidate (§5.2.2.10).
+	revalidate := d.MustRevalidate || d.ProxyRevalidate || d.SMaxAge.Set ||
+		targeted.MustRevalidate || targetedLifetime.Set
+	if slices.Contains(p.vary.fields, "*") || revalidate && !p.fresh(elapsed) {
+		return reusePolicy{}
 	}
-	silent := !d.public && !t.lifetime.set
-	t.shareable = true
-	t.late = !stale && (!silent || resp.StatusCode < 500)
-	t.split.identity = authenticated && !d.public && !d.sMaxAge.set && !d.mustRevalidate // §3.5
+	explicit := d.Public || lifetime.Set
+	p.latecomers = p.fresh(elapsed) && (explicit || resp.StatusCode < 500)
+	p.vary.identity = authenticated && !d.Public && !d.SMaxAge.Set && !d.MustRevalidate // §3.5
 	// An origin that has not offered a response for reuse may well have left
 	// out Vary, so any field could be the secret that selected it.
-	t.split.all = silent || stale
-	return t
+	p.vary.allFields = !explicit || !p.fresh(0)
+	return p
 }
 
-// errorTerms judges a fetch that failed. A network failure would have met
-// everyone. Any other may be the fault of one of the leader's fields.
-func errorTerms(err error, authenticated bool) terms {
-	var netErr net.Error
-	network := errors.As(err, &netErr) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-	t := terms{shareable: true, split: split{identity: authenticated, all: !network}}
-	if !network {
-		t.split.vary = []string{"Via"} // otherwise harmless, but a loop is the leader's own
-	}
-	return t
+// errorPolicy is the policy for a fetch that failed. Any of the leader's fields
+// may have caused that, even by making the origin drop the connection. Via is
+// otherwise harmless, but a loop is the leader's own.
+func errorPolicy() reusePolicy {
+	return reusePolicy{shareable: true, vary: variance{fields: []string{"Via"}, allFields: true}}
 }
 
 // fresh reports whether the response can be reused when the fetch is so old.
 // Counting from the request follows §4.2.3, and needs no agreement of clocks.
-func (t *terms) fresh(elapsed time.Duration) bool {
-	return !t.lifetime.set || t.age+elapsed < t.lifetime.d
+func (p *reusePolicy) fresh(elapsed time.Duration) bool {
+	return !p.lifetime.Set || p.age+elapsed < p.lifetime.Duration
 }
 
 // satisfies reports whether the response meets a request's own limits (§5.2.1).
-func (t *terms) satisfies(d *directives, elapsed time.Duration) bool {
-	if d.maxAge.d > 0 && t.age+elapsed > d.maxAge.d {
+func (p *reusePolicy) satisfies(d *cachecontrol.Directives, elapsed time.Duration) bool {
+	if d.MaxAge.Duration > 0 && p.age+elapsed > d.MaxAge.Duration {
 		return false
 	}
-	return !d.minFresh.set || t.fresh(elapsed+d.minFresh.d)
-}
-
-func hasLifetime(h http.Header, d *directives) bool {
-	return d.sMaxAge.set || d.maxAge.set || len(h["Expires"]) > 0
+	return !d.MinFresh.Set || p.fresh(elapsed+d.MinFresh.Duration)
 }
 
 // lifetimeOf returns a response's explicit freshness lifetime (§4.2.1).
-func lifetimeOf(h http.Header, d *directives) seconds {
+func lifetimeOf(h http.Header, d *cachecontrol.Directives) cachecontrol.Seconds {
 	switch {
-	case !hasLifetime(h, d):
-		return seconds{}
-	case d.sMaxAge.set:
-		return d.sMaxAge
-	case d.maxAge.set:
-		return d.maxAge
+	case d.SMaxAge.Set:
+		return d.SMaxAge
+	case d.MaxAge.Set || len(h["Expires"]) == 0:
+		return d.MaxAge
 	}
 	expires, err := http.ParseTime(first(h, "Expires"))
 	if err != nil {
-		return seconds{set: true} // already expired (§5.3)
+		return cachecontrol.Seconds{Set: true} // already expired (§5.3)
 	}
 	date, err := http.ParseTime(first(h, "Date"))
 	if err != nil {
 		date = time.Now()
 	}
-	return seconds{expires.Sub(date), true}
+	return cachecontrol.Seconds{Duration: expires.Sub(date), Set: true}
 }
 
 func ageOf(h http.Header) time.Duration {
-	var age seconds
-	if text, _, _ := strings.Cut(first(h, "Age"), ","); text != "" {
-		age.parse(text)
+	text, _, _ := strings.Cut(first(h, "Age"), ",")
+	if text == "" {
+		return 0
 	}
-	return age.d
+	return cachecontrol.ParseSeconds(text).Duration
 }

@@ -3,6 +3,7 @@ package collapse_test
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"testing"
@@ -65,6 +66,22 @@ func TestWhatIsShared(t *testing.T) {
 		"expired, unlike":     {response: fields{"Expires: 0"}, leader: apiKey},
 		"huge max-age":        {response: cc("max-age=99999999999999999999"), leader: apiKey, shared: true},
 		"stale, revalidate":   {response: cc("max-age=0, must-revalidate")},
+		"s-maxage=0":          {response: cc("max-age=600, s-maxage=0")},
+		"s-maxage, aged":      {response: fields{"Cache-Control: s-maxage=60", "Age: 60"}},
+		"semicolon":           {response: cc("max-age=60; private")},
+		"407":                 {status: 407, response: cc("public, max-age=60")},
+		"428":                 {status: 428, response: cc("public, max-age=60")},
+		"429":                 {status: 429, response: cc("public, max-age=60")},
+		"431":                 {status: 431, response: cc("public, max-age=60")},
+		"511":                 {status: 511},
+		"CDN private":         {response: fields{fresh, "CDN-Cache-Control: private"}},
+		"CDN no-cache":        {response: fields{fresh, "Example-CDN-Cache-Control: no-cache"}},
+		"CDN max-age=0":       {response: fields{fresh, "CDN-Cache-Control: max-age=0"}},
+		"CDN fresh":           {response: fields{fresh, "CDN-Cache-Control: max-age=600"}, leader: apiKey, shared: true},
+		"CDN cannot allow":    {response: fields{"CDN-Cache-Control: public, max-age=600"}, leader: apiKey},
+		"surrogate no-store":  {response: fields{fresh, "Surrogate-Control: no-store;edge"}},
+		"surrogate grace":     {response: fields{fresh, "Surrogate-Control: max-age=30+600"}, shared: true},
+		"silent, other site":  {leader: fields{"Forwarded: host=a"}, follower: fields{"Forwarded: host=b"}},
 		"bare 503":            {status: 503, shared: true},
 		"private 503":         {status: 503, response: cc("private")},
 		"503 with a cookie":   {status: 503, response: fields{"Set-Cookie: a=b"}},
@@ -93,6 +110,23 @@ func TestWhatIsShared(t *testing.T) {
 	}
 }
 
+func TestResponseThatWentStaleOnTheWay(t *testing.T) {
+	for control, shared := range map[string]bool{
+		"max-age=1":                   true,
+		"max-age=3, must-revalidate":  true,
+		"max-age=1, must-revalidate":  false,
+		"max-age=1, proxy-revalidate": false,
+		"s-maxage=1":                  false,
+	} {
+		withRig(t, collapse.Options{}, func(r *rig) {
+			follower := r.crowd(2)[1]
+			time.Sleep(2 * time.Second)
+			r.fetch(0).respond(200, "Cache-Control: "+control)
+			assert.Equal(r, shared, follower.returned(), control)
+		})
+	}
+}
+
 func TestUserInfoCountsAsAuthorization(t *testing.T) {
 	withRig(t, collapse.Options{Key: byURL}, func(r *rig) {
 		r.start(request(http.MethodGet, "http://alice:secret@origin.test/object"))
@@ -109,7 +143,8 @@ func TestWhichErrorsAreShared(t *testing.T) {
 		leader string
 		shared bool
 	}{
-		"network":                   {refused, "X-A: 1", true},
+		"network":                   {refused, "User-Agent: a", true},
+		"network, other fields":     {io.EOF, "X-Api-Key: a", false},
 		"network, other user":       {refused, "Authorization: a", false},
 		"other, like requests":      {errors.New("no route"), "User-Agent: a", true},
 		"other, the leader's fault": {errors.New("invalid header"), "X-A: \n", false},

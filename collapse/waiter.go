@@ -6,13 +6,15 @@ import (
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/cachecontrol"
 )
 
 // A waiter is a request on its way to a response.
 type waiter struct {
 	req        *http.Request
 	header     http.Header // req's, canonical
-	directives directives
+	directives cachecontrol.Directives
 	source     fetcher
 	gate       gate
 	settled    chan struct{}
@@ -37,7 +39,7 @@ type waiter struct {
 // newWaiter returns nil if req must go alone.
 func (g *group) newWaiter(req *http.Request, source fetcher) *waiter {
 	h := canonical(req.Header)
-	d := parseDirectives(h)
+	d := directivesOf(h)
 	if ctx := req.Context(); !g.opt.collapsible(req, h, &d) || ctx.Err() != nil || ctx.Value(insideKey{g}) != nil {
 		return nil
 	}
@@ -127,7 +129,7 @@ func (w *waiter) result() (*http.Response, error) {
 	resp := &w.resp
 	*resp = f.resp
 	resp.Request = w.responseRequest()
-	if f.terms.shareable {
+	if f.policy.shareable {
 		resp.Header = resp.Header.Clone()
 		resp.TransferEncoding = slices.Clone(resp.TransferEncoding)
 	}
