@@ -1,23 +1,82 @@
 package main
 
 import (
+	"errors"
 	"flag"
+	"math"
 	"net"
 	"net/http"
 	"net/netip"
-	"slices"
+	"os"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/collapse"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
 type collapseFlags struct {
-	collapse bool
+	collapse        bool
+	collapseOptions collapse.Options
 }
 
+// define adds the flags. None accepts a value that the library would take to
+// mean "the default", except by leaving the flag out.
 func (f *collapseFlags) define(flags *flag.FlagSet) {
+	o := &f.collapseOptions
 	flags.BoolVar(&f.collapse, "collapse", false, "turn concurrent requests for one object into one fetch")
+	flags.Func("collapse-delay", "a fetch gets a backup once it has been silent for this `duration` times -collapse-retries (default 500ms)", func(s string) (err error) {
+		if o.Delay, err = time.ParseDuration(s); err != nil || o.Delay <= 0 {
+			return errors.New("want a duration above zero, such as 500ms")
+		}
+		return nil
+	})
+	flags.Func("collapse-retries", "the `number` of delays that a fetch may be silent for; -1 for no limit (default 5)", func(s string) (err error) {
+		if o.Retries, err = strconv.Atoi(s); err != nil || o.Retries < 1 && o.Retries != -1 {
+			return errors.New("want a number above zero, or -1 for no limit")
+		}
+		return nil
+	})
+	capFlag(flags, &o.MaxMemory, "collapse-max-memory", "the `size` of memory that all collapsed bodies may use (default 256MiB)")
+	capFlag(flags, &o.MaxFlightMemory, "collapse-max-flight-memory", "the `size` of memory that one collapsed body may use (default 16MiB)")
+	capFlag(flags, &o.MaxDisk, "collapse-max-disk", "the total `size` of temporary files for slow clients; 0 for none (default 4GiB)")
+	flags.Func("collapse-temp-dir", "the `folder` for those temporary files (default: the system's)", func(dir string) error {
+		o.TempDir = dir
+		return checkWritable(dir)
+	})
+}
+
+// capFlag defines a flag for one of collapse's caps, which take a negative value
+// to mean none at all.
+func capFlag(flags *flag.FlagSet, to *int64, name, usage string) {
+	flags.Func(name, usage, func(s string) (err error) {
+		if *to, err = parseByteSize(s); *to == 0 {
+			*to = -1
+		}
+		return err
+	})
+}
+
+// parseByteSize reads a whole number of bytes, KiB, MiB, GiB or TiB.
+func parseByteSize(s string) (int64, error) {
+	number := strings.TrimRight(s, "KMGTiB")
+	shift, known := map[string]int{"": 0, "B": 0, "KiB": 10, "MiB": 20, "GiB": 30, "TiB": 40}[s[len(number):]]
+	n, err := strconv.ParseInt(number, 10, 64)
+	if !known || err != nil || n < 0 || n > math.MaxInt64>>shift {
+		return 0, errors.New("want a whole number of bytes, KiB, MiB, GiB or TiB, such as 256MiB")
+	}
+	return n << shift, nil
+}
+
+// checkWritable finds out at the start what would otherwise show only when a
+// client falls behind.
+func checkWritable(dir string) error {
+	f, err := os.CreateTemp(dir, "collapse-")
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Close(), os.Remove(f.Name()))
 }
 
 // withCollapse puts collapsing in front of upstream, if it is turned on.
@@ -25,28 +84,29 @@ func (p *proxy) withCollapse(upstream http.RoundTripper) http.RoundTripper {
 	if !p.collapse {
 		return upstream
 	}
-	p.stats.collapse = &collapse.Transport{Base: upstream, Options: collapse.Options{Key: p.collapseKey}}
+	options := p.collapseOptions
+	options.Key, options.Self = p.collapseKey, p.transport.Self.String()
+	p.stats.collapse = &collapse.Transport{Base: upstream, Options: options}
 	return p.stats.collapse
 }
 
-// collapseKey keeps apart requests for different sites, and those that different
-// rules route. One that has looped back goes alone, or it would wait for itself.
+// collapseKey adds to the default key whatever else decides where a request goes.
 func (p *proxy) collapseKey(r *http.Request) string {
-	self := p.transport.Self.String()
-	if slices.ContainsFunc(r.Header["Via"], func(via string) bool { return strings.Contains(via, self) }) {
+	return collapse.DefaultKey(r) + poolName(p.transport.Strategy, r)
+}
+
+// poolName returns the name of the pool that s sends r to, or "" if there is none.
+func poolName(s nexthop.Strategy, r *http.Request) string {
+	if s == nil {
 		return ""
-	}
-	key := collapse.DefaultKey(r) + r.Header.Get("X-Forwarded-Host") + " "
-	if p.transport.Strategy == nil {
-		return key
 	}
 	req := nexthop.RequestFrom(r)
 	req.Resolve = func(host string) []netip.Addr {
 		addrs, _ := net.DefaultResolver.LookupNetIP(r.Context(), "ip", host) // none match no dest_ip rule
 		return addrs
 	}
-	if route := p.transport.Strategy.Route(req); route.Pool() != nil {
-		key += route.Pool().Name()
+	if route := s.Route(req); route.Pool() != nil {
+		return route.Pool().Name()
 	}
-	return key
+	return ""
 }
