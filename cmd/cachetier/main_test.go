@@ -91,8 +91,14 @@ func TestExitStatus(t *testing.T) {
 }
 
 func TestTheManualHasEveryFlag(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/command.md")
+	var manual []byte
+	pages, err := filepath.Glob("../../docs/*.md")
 	require.NoError(t, err)
+	for _, page := range pages {
+		text, err := os.ReadFile(page)
+		require.NoError(t, err)
+		manual = append(manual, text...)
+	}
 	for _, c := range commands() {
 		flags := flag.NewFlagSet(c.name, flag.ContinueOnError)
 		c.setUp(flags, streams{})

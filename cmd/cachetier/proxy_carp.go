@@ -3,8 +3,11 @@ package main
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"net/http"
+	"net/http/httputil"
 	"net/netip"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,21 +16,18 @@ import (
 	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
+	httpproxy "github.com/cachetier/cachetier/proxy"
 )
 
 const carpRouted = "ATS-Carp-Routed"
 
-// withCARP remaps each request that is served here, and gives it to next.
-func (p *proxy) withCARP(next http.Handler) (http.Handler, error) {
+// withCARP has h place each request that it admits, if this host is in an array.
+func (p *proxy) withCARP(h *httpproxy.Handler) (http.Handler, error) {
 	if p.carpPath == "" {
 		if p.carpListen != "" || p.carpTrust != nil || p.carpDump {
 			return nil, usagef("-carp-listen, -carp-trust and -carp-dump need -carp")
 		}
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			remapped := *r
-			p.remap(&remapped)
-			next.ServeHTTP(w, &remapped)
-		}), nil
+		return h, nil
 	}
 	node, err := carp.NewNode(func() (*carp.Array, error) { return p.carpLoader().Load(p.carpPath) })
 	if err != nil {
@@ -55,7 +55,52 @@ func (p *proxy) withCARP(next http.Handler) (http.Handler, error) {
 		return node.Run(ctx)
 	})
 	p.reloadFile(p.carpPath, node.Reload)
-	return &carp.Handler{Node: node, Next: p.fromMembers(next), Remap: p.remap, Dump: p.carpDump, ErrorHandler: p.fail}, nil
+	remap := p.remapper(h.Origin)
+	h.Middleware = func(next http.Handler) http.Handler {
+		return &carp.Handler{Node: node, Next: p.fromMembers(next), Remap: remap, Dump: p.carpDump, ErrorHandler: p.fail}
+	}
+	if h.Origin == nil {
+		return withMembersScheme(h), nil
+	}
+	h.Origin, h.Rewrite = nil, keepRemapped
+	return h, nil
+}
+
+// remapper returns a function that points a request at the origin, if there is
+// one. The array's mode decides when that is done, and by which member.
+func (p *proxy) remapper(origin *url.URL) func(*http.Request) bool {
+	return func(r *http.Request) bool {
+		if origin == nil {
+			return true
+		}
+		clientHost := r.Host
+		httpproxy.SetOrigin(r, origin)
+		r.Header = maps.Clone(r.Header)
+		r.Header.Set("X-Forwarded-Host", clientHost)
+		if p.preserveHost {
+			r.Host = clientHost
+		}
+		return true
+	}
+}
+
+// keepRemapped sends a request where remapper pointed it, here or on a member.
+func keepRemapped(r *httputil.ProxyRequest) {
+	r.Out.URL.Scheme, r.Out.URL.Host = r.In.URL.Scheme, r.In.URL.Host
+	r.Out.Header["X-Forwarded-Host"] = r.In.Header["X-Forwarded-Host"]
+}
+
+// withMembersScheme lets a forward proxy admit a request from a member, which
+// may name the origin in Host alone.
+func withMembersScheme(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Scheme == "" && r.Method != http.MethodConnect && r.Header.Get(carpRouted) != "" {
+			r = new(*r) // not Clone, whose Trailer would never be filled in
+			r.URL = new(*r.URL)
+			r.URL.Scheme = "http"
+		}
+		next.ServeHTTP(w, r)
+	})
 }
 
 func (p *proxy) logArray(a *carp.Array) {
@@ -106,12 +151,12 @@ func (p *proxy) isHealthCheck(r *http.Request) bool {
 // mayBeMember reports whether a tunnel might reach a member, which would trust
 // it for coming from this host. A host has many names, so the port decides,
 // unless it is the one that most tunnels need.
-func (p *proxy) mayBeMember(target nexthop.URL) bool {
+func (p *proxy) mayBeMember(host string, port uint16) bool {
 	if p.stats.carp == nil {
 		return false
 	}
 	cfg := p.stats.carp.Array().Config()
-	return target.Port == cfg.ForwardPort || slices.ContainsFunc(cfg.Members, func(m carp.Member) bool {
-		return m.Port == target.Port && (m.Port != 443 || hostname.Canonical(m.Host) == hostname.Canonical(target.Host))
+	return port == cfg.ForwardPort || slices.ContainsFunc(cfg.Members, func(m carp.Member) bool {
+		return m.Port == port && (m.Port != 443 || hostname.Canonical(m.Host) == hostname.Canonical(host))
 	})
 }

@@ -25,6 +25,7 @@ type proxyFlags struct {
 	preserveHost bool
 	allow        []netip.Prefix
 	connectPorts []uint16
+	idleTimeout  time.Duration
 
 	configPath    string
 	checkInterval time.Duration
@@ -57,6 +58,7 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 		}
 		return nil
 	})
+	flags.DurationVar(&p.idleTimeout, "idle-timeout", 5*time.Minute, "end an upload, download or tunnel that has moved no byte for this long; negative for no limit")
 
 	flags.StringVar(&p.configPath, "config", "", "the `file` that chooses parents (default: go direct)")
 	p.upstreamFlags.define(flags)

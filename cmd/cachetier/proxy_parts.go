@@ -33,7 +33,7 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p.admit(ctx, handler), nil
+	return handler, nil
 }
 
 func readSecret(path string) (string, error) {

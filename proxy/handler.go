@@ -1,0 +1,183 @@
+package proxy
+
+import (
+	"cmp"
+	"crypto/rand"
+	"errors"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/netip"
+	"net/url"
+	"sync"
+	"time"
+
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// A Handler is an HTTP proxy. The zero value is a forward proxy that serves
+// clients on loopback and goes straight to each origin.
+//
+// A Handler is safe for concurrent use. Do not copy it or change its fields
+// after first use. When a response breaks off, ServeHTTP panics with
+// [http.ErrAbortHandler], which makes the server tell the client so.
+type Handler struct {
+	// Transport carries each request upstream. Nil means a zero
+	// [nexthop.Transport].
+	//
+	// Paths and content codings pass unchanged through a nexthop.Transport,
+	// wrapped or not, and through a bare *http.Transport, which is cloned if it
+	// lacks DisableCompression. An *http.Transport inside another RoundTripper
+	// needs DisableCompression, and escapes bytes that a path should not hold.
+	Transport http.RoundTripper
+
+	// Origin makes this a reverse proxy, which applies [SetOrigin] to each
+	// request.
+	Origin *url.URL
+
+	// Rewrite makes this a reverse proxy, and has the last word on each outbound
+	// request. Out has lost its hop-by-hop fields and gained the forwarding ones.
+	// Its URL has no scheme or host unless Origin or [WithReverse] gave them, so
+	// a client cannot choose them. If it still has none afterwards, the client
+	// gets 404. Prefer [SetOrigin] to SetURL, which escapes the path anew.
+	Rewrite func(*httputil.ProxyRequest)
+
+	// ModifyResponse, if set, may change each final response before it is
+	// relayed. An error goes to ErrorHandler, and the response is closed.
+	ModifyResponse func(*http.Response) error
+
+	// Allow lists the networks whose clients are served. Nil means loopback for
+	// a forward proxy, and everyone for a reverse proxy.
+	Allow []netip.Prefix
+
+	// AllowTunnel reports whether CONNECT may reach a target. Nil allows all.
+	AllowTunnel func(host string, port uint16) bool
+
+	// Connect opens the tunnel that a CONNECT request asks for. Nil means the
+	// Connect method of Transport, which a nexthop.Transport has, or the dialer
+	// of an *http.Transport. With any other Transport the client gets 501, since
+	// dialing past it could evade its routes or its checks.
+	Connect func(*http.Request) (net.Conn, error)
+
+	// Name is this proxy's name in Via: a host name with an optional port. A
+	// request that already bears it is in a loop, and gets 508. Empty means a
+	// random name.
+	Name string
+
+	// TransportAddsVia leaves a request's Via, and finding loops, to Transport.
+	// Set it when Transport wraps a nexthop.Transport whose Self is Name. If
+	// Transport is itself one with a Self, this and Name follow from that.
+	TransportAddsVia bool
+
+	// IdleTimeout ends an upload, download or tunnel that has moved no byte for
+	// this long. Zero means 5 minutes, and a negative value no limit. To free
+	// the client's connection it needs a ResponseWriter whose deadlines
+	// [http.ResponseController] can reach.
+	IdleTimeout time.Duration
+
+	// ResponseHeaderTimeout limits the wait for Transport or Connect to answer,
+	// over all their attempts. Each piece of an upload restarts it. Zero means
+	// 5 minutes, and a negative value no limit.
+	ResponseHeaderTimeout time.Duration
+
+	// Middleware, if set, is called once, to wrap the step that rewrites a request
+	// and sends it upstream. It suits a cache or a carp.Handler: it sees only the
+	// requests that were admitted, never CONNECT, and what it answers by itself is
+	// still under the timeouts and reported to Done.
+	Middleware func(next http.Handler) http.Handler
+
+	// ErrorHandler answers a request that got no response fit to relay. Nil means
+	// the status from [StatusOf], with nothing of the error in the body.
+	ErrorHandler func(http.ResponseWriter, *http.Request, error)
+
+	// Done, if set, is called as each request ends, however it ends. It is the
+	// place for an access log.
+	Done func(*http.Request, Result)
+
+	once      sync.Once
+	err       error // what is wrong with the fields
+	transport http.RoundTripper
+	connect   func(*http.Request) (net.Conn, error)
+	via       viaEntry
+	next      http.Handler
+}
+
+// A Result says how a request ended.
+type Result struct {
+	Status         int           // as sent to the client
+	Received, Sent int64         // bytes of body or tunnel, from and to the client
+	Elapsed        time.Duration // from the start of ServeHTTP
+
+	// Response is what Transport returned, with its body closed, or nil. It is
+	// for functions such as [nexthop.HopOf].
+	Response *http.Response
+
+	// Err is why the request was refused, failed or broke off, or nil.
+	Err error
+}
+
+// ServeHTTP implements [http.Handler].
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	h.once.Do(h.init)
+	x, r := h.begin(w, r)
+	defer x.end(r)
+	if err := h.admit(r); err != nil {
+		h.refuse(x, r, err)
+		return
+	}
+	if r.Method == http.MethodConnect {
+		h.serveConnect(x, r)
+		return
+	}
+	if r, ok := spendForward(r); ok {
+		h.next.ServeHTTP(x, h.withPristineURL(r))
+		return
+	}
+	answerAsFinalRecipient(x, r)
+}
+
+// CloseIdleConnections closes the upstream connections that carry no request,
+// if Transport has such a method.
+func (h *Handler) CloseIdleConnections() {
+	h.once.Do(h.init)
+	if t, ok := h.transport.(interface{ CloseIdleConnections() }); ok {
+		t.CloseIdleConnections()
+	}
+}
+
+func (h *Handler) init() {
+	name, inRequests := h.Name, !h.TransportAddsVia
+	h.transport = h.Transport
+	switch t := h.Transport.(type) {
+	case nil:
+		h.transport = new(nexthop.Transport)
+	case *nexthop.Transport:
+		if len(t.Self.Names) > 0 {
+			name, inRequests = cmp.Or(name, t.Self.String()), false
+		}
+	case *http.Transport:
+		h.transport = newVerbatimTransport(t)
+	}
+	h.via = newViaEntry(cmp.Or(name, "cachetier-"+rand.Text()[:10]), inRequests)
+
+	h.connect = h.Connect
+	if t, ok := h.transport.(connector); ok && h.connect == nil {
+		h.connect = t.Connect
+	}
+	h.next = http.HandlerFunc(h.forward)
+	if h.Middleware != nil {
+		h.next = h.Middleware(h.next)
+	}
+
+	if host, _, err := hostname.Split(h.via.name); err != nil || !hostname.Valid(host) {
+		h.err = errors.New("proxy: Handler.Name is not a host name")
+	}
+	if h.Origin != nil && (!isHTTP(h.Origin) || h.Origin.Host == "") {
+		h.err = errors.New("proxy: Handler.Origin is not an absolute http or https URL")
+	}
+}
+
+type connector interface {
+	Connect(*http.Request) (net.Conn, error)
+}

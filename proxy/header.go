@@ -1,0 +1,140 @@
+package proxy
+
+import (
+	"iter"
+	"net/http"
+	"net/netip"
+	"net/textproto"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// members yields the items of a field whose value is a list of tokens.
+func members(lines []string) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, line := range lines {
+			for item := range strings.SplitSeq(line, ",") {
+				if item = textproto.TrimString(item); item != "" && !yield(item) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func hasMember(lines []string, want string) bool {
+	for item := range members(lines) {
+		if strings.EqualFold(item, want) {
+			return true
+		}
+	}
+	return false
+}
+
+// removeHopByHop deletes the header or trailer fields that are meant for one
+// connection alone, given the message's Connection field (RFC 9110, sections
+// 7.6.1 and 11.7). Trailer goes too, because net/http writes it anew.
+func removeHopByHop(h http.Header, connection []string) {
+	for name := range members(connection) {
+		if name != "keep-alive" { // usual, removed below, and Del would allocate for it
+			h.Del(name)
+		}
+	}
+	for name := range h {
+		switch name {
+		case "Connection", "Keep-Alive", "Proxy-Connection", "Te", "Trailer", "Transfer-Encoding", "Upgrade",
+			"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization":
+			delete(h, name)
+		}
+	}
+}
+
+// addFields appends the fields of from to those of to. They share their values.
+func addFields(to, from http.Header) {
+	for name, values := range from {
+		if have := to[name]; len(have) > 0 {
+			values = slices.Concat(have, values)
+		}
+		to[name] = slices.Clip(values)
+	}
+}
+
+// appendMember adds an item to a list, on one line, since many recipients read
+// only one.
+func appendMember(h http.Header, name, item string) {
+	if prior := h[name]; len(prior) > 0 {
+		item = strings.Join(prior, ", ") + ", " + item
+	}
+	h[name] = []string{item}
+}
+
+// addClient adds the client to X-Forwarded-For, and to Forwarded if there is
+// one. So the last item of each is never the client's own claim.
+func addClient(h http.Header, client netip.Addr) {
+	node := "unknown" // RFC 7239, section 6.2
+	if client.IsValid() {
+		node = client.String()
+	}
+	if client.IsValid() || h["X-Forwarded-For"] != nil {
+		appendMember(h, "X-Forwarded-For", node)
+	}
+	if h["Forwarded"] == nil {
+		return
+	}
+	if client.Is6() {
+		node = `"[` + node + `]"`
+	}
+	if slices.ContainsFunc(h["Forwarded"], hasOpenQuote) {
+		delete(h, "Forwarded") // it would swallow what follows
+	}
+	appendMember(h, "Forwarded", "for="+node)
+}
+
+func hasOpenQuote(s string) bool {
+	open := false
+	for i := 0; i < len(s); i++ {
+		switch {
+		case s[i] == '"':
+			open = !open
+		case s[i] == '\\' && open:
+			i++
+		}
+	}
+	return open
+}
+
+// A viaEntry is this proxy's part in Via (RFC 9110, section 7.6.3).
+type viaEntry struct {
+	name       string
+	inRequests bool   // false if the transport sees to those
+	http11     string // the usual entry, made once
+}
+
+func newViaEntry(name string, inRequests bool) viaEntry {
+	return viaEntry{name, inRequests, "1.1 " + name}
+}
+
+// add appends the entry for a message that arrived in the given version of HTTP.
+func (v *viaEntry) add(h http.Header, major, minor int) {
+	entry := v.http11
+	switch {
+	case major > 1:
+		entry = strconv.Itoa(major) + " " + v.name
+	case major == 1 && minor == 0:
+		entry = "1.0 " + v.name
+	}
+	h["Via"] = append(slices.Clip(h["Via"]), entry)
+}
+
+func (v *viaEntry) loops(h http.Header) bool {
+	if !v.inRequests {
+		return false
+	}
+	for entry := range members(h["Via"]) {
+		if f := strings.Fields(entry); len(f) >= 2 && strings.EqualFold(f[1], v.name) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,158 @@
+package proxy_test
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	"github.com/cachetier/cachetier/proxy"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+// patience ends a test that would otherwise hang.
+const patience = time.Minute
+
+// failOnLog makes the server's complaints, such as a panic, fail the test.
+type failOnLog struct{ t *testing.T }
+
+func (f failOnLog) Write(p []byte) (int, error) {
+	f.t.Errorf("the server logged: %s", p)
+	return len(p), nil
+}
+
+func unstarted(t *testing.T, h http.Handler) *httptest.Server {
+	s := httptest.NewUnstartedServer(h)
+	s.Config.ErrorLog = log.New(failOnLog{t}, "", 0)
+	t.Cleanup(func() {
+		s.Close()
+		if h, ok := h.(*proxy.Handler); ok {
+			h.CloseIdleConnections()
+		}
+	})
+	return s
+}
+
+// serve starts a server for h, and returns its URL.
+func serve(t *testing.T, h http.Handler) *url.URL {
+	s := unstarted(t, h)
+	s.Start()
+	return urlOf(s)
+}
+
+func urlOf(s *httptest.Server) *url.URL {
+	scheme, host, _ := strings.Cut(s.URL, "://")
+	return &url.URL{Scheme: scheme, Host: host}
+}
+
+// serveTCP runs handle for each connection, which it closes afterwards.
+func serveTCP(t *testing.T, handle func(*peer)) *url.URL {
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		for {
+			conn, err := ln.Accept()
+			if err != nil {
+				return
+			}
+			context.AfterFunc(t.Context(), func() { conn.Close() })
+			wg.Go(func() {
+				defer conn.Close()
+				handle(newPeer(t, conn))
+			})
+		}
+	})
+	t.Cleanup(func() {
+		ln.Close()
+		wg.Wait()
+	})
+	return &url.URL{Scheme: "http", Host: ln.Addr().String()}
+}
+
+// mirror starts an origin whose answer is the head of the request, as it came.
+func mirror(t *testing.T) *url.URL {
+	return serveTCP(t, func(p *peer) {
+		head := p.head()
+		p.send(fmt.Sprintf("HTTP/1.1 200 OK\nConnection: close\nContent-Length: %d\n\n", len(head)))
+		fmt.Fprint(p.conn, head)
+	})
+}
+
+// A peer speaks HTTP byte for byte, with "\n" standing for CRLF.
+type peer struct {
+	t    *testing.T
+	conn *net.TCPConn
+	*bufio.Reader
+}
+
+func newPeer(t *testing.T, conn net.Conn) *peer {
+	assert.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	return &peer{t, conn.(*net.TCPConn), bufio.NewReader(conn)}
+}
+
+func dial(t *testing.T, server *url.URL) *peer {
+	conn, err := net.Dial("tcp", server.Host)
+	require.NoError(t, err)
+	context.AfterFunc(t.Context(), func() { conn.Close() })
+	return newPeer(t, conn)
+}
+
+func (p *peer) send(text string) *peer {
+	fmt.Fprint(p.conn, strings.ReplaceAll(text, "\n", "\r\n"))
+	return p
+}
+
+// head reads up to an empty line.
+func (p *peer) head() string {
+	var head string
+	for !strings.HasSuffix(head, "\n\n") {
+		line, err := p.ReadString('\n')
+		if head += strings.Replace(line, "\r\n", "\n", 1); err != nil {
+			break
+		}
+	}
+	return head
+}
+
+// response reads a whole response.
+func (p *peer) response() (*http.Response, string) {
+	p.t.Helper()
+	resp, err := http.ReadResponse(p.Reader, nil)
+	require.NoError(p.t, err)
+	return resp, bodyOf(p.t, resp)
+}
+
+func bodyOf(t *testing.T, resp *http.Response) string {
+	t.Helper()
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	require.NoError(t, err)
+	return string(body)
+}
+
+// ask sends a request with no body, and returns the response.
+func ask(t *testing.T, server *url.URL, line string, fields ...string) (*http.Response, string) {
+	t.Helper()
+	return dial(t, server).send(line + " HTTP/1.1\n" + strings.Join(append(fields, "Host: www.test"), "\n") + "\n\n").response()
+}
+
+func statusOf(resp *http.Response, _ string) int { return resp.StatusCode }
+
+type roundTripFunc func(*http.Request) (*http.Response, error)
+
+func (f roundTripFunc) RoundTrip(r *http.Request) (*http.Response, error) { return f(r) }

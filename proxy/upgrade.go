@@ -1,0 +1,57 @@
+package proxy
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+)
+
+// offerUpgrade passes on the protocols that the client offers (RFC 9110,
+// section 7.8). It leaves out h2c, which would carry further requests past the
+// proxy's checks and rewriting.
+func offerUpgrade(out, in http.Header) {
+	if !hasMember(in["Connection"], "upgrade") {
+		return
+	}
+	for protocol := range members(in["Upgrade"]) {
+		if !strings.EqualFold(protocol, "h2c") {
+			appendMember(out, "Upgrade", protocol)
+			out["Connection"] = []string{"Upgrade"}
+		}
+	}
+}
+
+// wasOffered reports whether a 101 names a protocol, and only offered ones.
+func wasOffered(chosen, offered []string) bool {
+	named := false
+	for protocol := range members(chosen) {
+		if !hasMember(offered, protocol) {
+			return false
+		}
+		named = true
+	}
+	return named
+}
+
+// switchProtocols relays a 101, and then the bytes of the new protocol.
+func (h *Handler) switchProtocols(w http.ResponseWriter, r *http.Request, resp *http.Response) {
+	upstream, ok := resp.Body.(io.ReadWriteCloser)
+	if !ok {
+		h.fail(w, r, errors.New("proxy: the body of a 101 response cannot be written to"))
+		return
+	}
+	client, err := hijack(w)
+	if err != nil {
+		h.fail(w, r, err)
+		return
+	}
+	header := w.Header()
+	addFields(header, resp.Header)
+	delete(header, "Content-Length") // RFC 9110, section 8.6
+	head := bytes.NewBufferString("HTTP/1.1 101 Switching Protocols\r\n")
+	_ = header.Write(head) // a Buffer takes all
+	head.WriteString("\r\n")
+	h.record(r, nil, client.join(r.Context(), head.Bytes(), upstream))
+}

@@ -1,0 +1,80 @@
+package proxy
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	defaultTimeout = 5 * time.Minute
+	forever        = 100 * 365 * 24 * time.Hour
+)
+
+func timeoutOrDefault(d time.Duration) time.Duration {
+	switch {
+	case d == 0:
+		return defaultTimeout
+	case d < 0:
+		return forever
+	}
+	return min(d, forever)
+}
+
+// A watchdog notices that an exchange has stopped moving. Progress only notes
+// the time, so a busy exchange never touches the timer.
+type watchdog struct {
+	idle, header time.Duration // the limits during a transfer, and between transfers
+	began        time.Time
+	moved        atomic.Int64 // when a byte last did, as a Duration since began
+	transfers    atomic.Int32 // in progress; with none, the wait is for a response
+
+	mu     sync.Mutex
+	timer  *time.Timer // nil once stopped
+	expire func(timeoutError)
+}
+
+// start arranges for expire to be called at most once, and never after stop.
+func (d *watchdog) start(idle, header time.Duration, expire func(timeoutError)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.idle, d.header, d.expire = timeoutOrDefault(idle), timeoutOrDefault(header), expire
+	d.began = time.Now()
+	d.timer = time.AfterFunc(min(d.idle, d.header), d.check)
+}
+
+func (d *watchdog) progress() { d.moved.Store(int64(time.Since(d.began))) }
+
+func (d *watchdog) beginTransfer() {
+	d.progress()
+	d.transfers.Add(1)
+}
+
+func (d *watchdog) endTransfer() {
+	d.progress()
+	d.transfers.Add(-1)
+}
+
+func (d *watchdog) check() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.timer == nil {
+		return
+	}
+	limit, err := d.header, errNoResponse
+	if d.transfers.Load() > 0 {
+		limit, err = d.idle, errIdle
+	}
+	if left := time.Duration(d.moved.Load()) + limit - time.Since(d.began); left > 0 {
+		d.timer.Reset(min(left, d.idle, d.header)) // the other limit may apply by then
+		return
+	}
+	d.expire(err)
+}
+
+func (d *watchdog) stop() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.timer.Stop()
+	d.timer = nil
+}
