@@ -26,6 +26,7 @@ type Check struct {
 
 // A Checker runs active health checks. It sets and clears the reason [Active]
 // and no other, so it never brings back a host that an operator took down.
+// A check that brings a host back up also ends the host's markdowns.
 // Hosts start as the table has them. Do not change its fields while it runs.
 type Checker struct {
 	// Table receives the results. It must not be nil.
@@ -139,6 +140,7 @@ func (c *checkRun) startRound(ctx context.Context) {
 	}
 	for host := range c.watches {
 		if watches[host] == nil {
+			c.Table.dropCheckResult(host)
 			c.Table.SetUp(host, Active)
 		}
 	}
@@ -170,11 +172,15 @@ func (c *checkRun) record(r result) {
 		w.healthy, w.streak = healthy, 0
 	}
 	w.busy, w.streak = false, w.streak+1
+	c.Table.setCheckResult(r.host, r.err)
 
 	// The table is asked, not remembered: others may set Active too.
 	v := View{table: c.Table, status: c.Table.status.Load()}
 	down := v.status != nil && v.reasons(v.status.hosts[r.host])&Active != 0
-	if w.healthy && down && w.streak >= c.Rise || !w.healthy && !down && w.streak >= c.Fall {
-		c.Table.update(!down, r.err, Status{Host: r.host, Reason: Active})
+	switch {
+	case w.healthy && down && w.streak >= c.Rise:
+		c.Table.MarkUp(r.host, Active)
+	case !w.healthy && !down && w.streak >= c.Fall:
+		c.Table.update(true, r.err, Status{Host: r.host, Reason: Active})
 	}
 }

@@ -15,7 +15,8 @@ import (
 // A Handler shows a table as JSON, and can change host status as
 // "traffic_ctl host" does. It answers on any path.
 //
-// GET returns {"hosts": [Status...], "markdowns": [Markdown...]}.
+// GET returns {"hosts": [Status...], "markdowns": [Markdown...]}. Once an
+// active check has ended, the object also has "checks": [CheckResult...].
 //
 // POST takes these form or query values, and then answers as GET does:
 //
@@ -23,6 +24,8 @@ import (
 //	status  "down" or "up"
 //	reason  "manual" (the default), "active", "local" or "self_detect"
 //	time    seconds until a down expires; 0 (the default) is never
+//
+// Marking a host up also ends its markdowns, as [Table.MarkUp] does.
 //
 // The answer names internal hosts, so serve it on a private address.
 type Handler struct {
@@ -62,9 +65,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	enc.SetIndent("", "  ")
 	// A failure here means that the client has gone.
 	_ = enc.Encode(struct {
-		Hosts     []Status   `json:"hosts"`
-		Markdowns []Markdown `json:"markdowns"`
-	}{h.Table.Statuses(), h.Table.Markdowns()})
+		Hosts     []Status      `json:"hosts"`
+		Markdowns []Markdown    `json:"markdowns"`
+		Checks    []CheckResult `json:"checks,omitempty"`
+	}{h.Table.Statuses(), h.Table.Markdowns(), h.Table.CheckResults()})
 }
 
 func (h *Handler) change(w http.ResponseWriter, r *http.Request) error {
@@ -79,6 +83,11 @@ func (h *Handler) change(w http.ResponseWriter, r *http.Request) error {
 	edits, err := parseEdits(r.Form, h.Table.Now())
 	if err != nil {
 		return err
+	}
+	if status == "up" {
+		for _, e := range edits {
+			h.Table.forgetFailures(e.Host)
+		}
 	}
 	h.Table.update(status == "down", nil, edits...)
 	return nil

@@ -90,6 +90,49 @@ func (t *Table) Retain(scope string, keep func(addr string) bool) {
 	}
 }
 
+// CopyScope gives the scope to a copy of each failure record and return that
+// the scope from has, for when a rule is renamed. What to already has stays.
+func (t *Table) CopyScope(to, from string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for addr, r := range t.records[from] {
+		if t.records[to][addr] == nil {
+			c := &record{table: t, scope: to, addr: addr, opened: r.opened, retryTime: r.retryTime, failures: r.failures, down: r.down}
+			c.probeAfter.Store(r.probeAfter.Load())
+			t.add(c)
+		}
+	}
+	t.publishScope(to)
+	for key, e := range t.returns.entries.Range {
+		if key := key.(returnKey); key.scope == from {
+			t.returns.add(returnKey{to, key.name}, e.(returnEntry))
+		}
+	}
+}
+
+// forgetFailures drops the records of a host or host:port in every scope.
+func (t *Table) forgetFailures(host string) {
+	wanted, _ := statusKey(host)
+	now := t.Now()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, scope := range t.records {
+		for _, r := range scope {
+			if addr, name := statusKey(r.addr); addr == wanted || name == wanted {
+				t.restore(r, now)
+			}
+		}
+	}
+}
+
+// restore drops the record of a parent that works again.
+func (t *Table) restore(r *record, now time.Time) {
+	if r.down {
+		t.returns.add(returnKey{r.scope, r.addr}, returnEntry{now, Restored})
+	}
+	t.remove(r)
+}
+
 func (t *Table) remove(r *record) {
 	delete(t.records[r.scope], r.addr)
 	if len(t.records[r.scope]) == 0 {
@@ -151,12 +194,13 @@ func (p Probe) Succeed() (restored bool) {
 	if r == nil {
 		return false
 	}
+	now := r.table.Now()
 	r.table.mu.Lock()
 	defer r.table.mu.Unlock()
 	if r.table.records[r.scope][r.addr] != r {
 		return false
 	}
-	r.table.remove(r)
+	r.table.restore(r, now)
 	return true
 }
 

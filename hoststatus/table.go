@@ -10,9 +10,10 @@ import (
 	"github.com/cachetier/cachetier/internal/hostname"
 )
 
-// A Table holds host status and markdowns. The zero value is ready to use,
-// with every host up. It is safe for concurrent use, and reading it takes no
-// lock. Do not copy it or change its fields after first use.
+// A Table holds host status, markdowns and the load on each parent. The zero
+// value is ready to use, with every host up. It is safe for concurrent use, and
+// a [View] of it takes no lock. Do not copy it or change its fields after first
+// use.
 //
 // A host is a name or an address, compared without regard to case or a final
 // dot. "host:port" stands for that one port of the host.
@@ -26,14 +27,23 @@ type Table struct {
 	// expires causes no call.
 	OnChange func(Change)
 
+	// OnEdit, if set, is called once after each edit that changes what Save
+	// would write, so it is the place to save from. Unlike OnChange, it is also
+	// called when only an expiry has changed. It runs after OnChange, on the
+	// same goroutine, and may use the table.
+	OnEdit func()
+
 	status     atomic.Pointer[statusMap] // nil when every host is up
 	downScopes atomic.Int32              // the size of down
 	down       sync.Map                  // scope → immutable records, those marked down
 
 	mu      sync.Mutex // serializes writers
 	records map[string]records
+	checks  map[string]CheckResult // by host
 
-	loads loadSet
+	loads   loadSet
+	returns returnLog
+	budget  retryBudget
 }
 
 // A Change reports that one reason was set or cleared.
@@ -74,6 +84,11 @@ func (h *hostState) at(now time.Time) Reason {
 	return r
 }
 
+// lastExpiry returns when the last of the host's reasons ends, if they all do.
+func (h *hostState) lastExpiry() time.Time {
+	return slices.MaxFunc(h.until[:], time.Time.Compare)
+}
+
 // Now returns the time by the table's clock.
 func (t *Table) Now() time.Time {
 	if t.Clock != nil {
@@ -92,9 +107,18 @@ func (t *Table) SetDown(host string, reason Reason, ttl time.Duration) {
 	t.update(true, nil, s)
 }
 
-// SetUp clears a reason. The host is up once it has none left.
+// SetUp clears a reason. The host is up once it has none left. Its markdowns
+// stay; to end those too, use [Table.MarkUp].
 func (t *Table) SetUp(host string, reason Reason) {
 	t.update(false, nil, Status{Host: host, Reason: reason})
+}
+
+// MarkUp says that a host is known to work again. It clears a reason, as
+// [Table.SetUp] does, and it ends the host's markdowns and forgets its failures
+// in every scope. Other reasons still keep the host down.
+func (t *Table) MarkUp(host string, reason Reason) {
+	t.forgetFailures(host)
+	t.SetUp(host, reason)
 }
 
 // Reasons returns why the host is down, or zero if it is up. The reasons of
@@ -143,6 +167,7 @@ func statusKey(s string) (key, host string) {
 func (t *Table) update(down bool, cause error, edits ...Status) {
 	now := t.Now()
 	var changes []Change
+	newExpiry := false
 	t.mu.Lock()
 	hosts := t.liveHosts(now)
 	for _, e := range edits {
@@ -151,6 +176,7 @@ func (t *Table) update(down bool, cause error, edits ...Status) {
 		if old := hosts[key]; old != nil {
 			h = *old
 		}
+		hostWasDown := h.at(now) != 0
 		for i := range numReasons {
 			bit := Reason(1 << i)
 			if e.Reason&bit == 0 {
@@ -158,12 +184,17 @@ func (t *Table) update(down bool, cause error, edits ...Status) {
 			}
 			if wasDown := h.at(now)&bit != 0; wasDown != down {
 				changes = append(changes, Change{key, bit, down, cause})
+			} else if down && !h.until[i].Equal(e.Until) {
+				newExpiry = true
 			}
 			h.set(i, down, e.Until)
 		}
 		hosts[key] = &h
-		if h.reasons == 0 {
+		if h.at(now) == 0 {
 			delete(hosts, key)
+			if hostWasDown {
+				t.returns.add(returnKey{"", key}, returnEntry{now, CameUp})
+			}
 		}
 	}
 	t.publishHosts(hosts)
@@ -174,27 +205,35 @@ func (t *Table) update(down bool, cause error, edits ...Status) {
 			t.OnChange(c)
 		}
 	}
+	if t.OnEdit != nil && (changes != nil || newExpiry) {
+		t.OnEdit()
+	}
 }
 
 func (h *hostState) set(i int, down bool, until time.Time) {
 	h.reasons &^= 1 << i
 	h.expiring &^= 1 << i
-	h.until[i] = until
-	if down {
-		h.reasons |= 1 << i
+	h.until[i] = time.Time{}
+	if !down {
+		return
 	}
+	h.reasons |= 1 << i
+	h.until[i] = until
 	if !until.IsZero() {
 		h.expiring |= 1 << i
 	}
 }
 
-// liveHosts copies the status map, without what has expired.
+// liveHosts copies the status map, without the hosts whose reasons have all
+// expired. It logs the return of those.
 func (t *Table) liveHosts(now time.Time) map[string]*hostState {
 	hosts := map[string]*hostState{}
 	if m := t.status.Load(); m != nil {
 		for key, h := range m.hosts {
 			if h.at(now) != 0 {
 				hosts[key] = h
+			} else {
+				t.returns.add(returnKey{"", key}, returnEntry{h.lastExpiry(), CameUp})
 			}
 		}
 	}

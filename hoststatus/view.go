@@ -12,6 +12,7 @@ import (
 // answer depends on it. It is for one goroutine. In the zero View all is up.
 type View struct {
 	table   *Table
+	scope   string
 	status  *statusMap
 	down    records
 	now     time.Time
@@ -20,7 +21,7 @@ type View struct {
 
 // View returns the present state of the table for a scope.
 func (t *Table) View(scope string) View {
-	v := View{table: t, status: t.status.Load()}
+	v := View{table: t, scope: scope, status: t.status.Load()}
 	if t.downScopes.Load() != 0 {
 		if down, ok := t.down.Load(scope); ok {
 			v.down = down.(records)
@@ -75,6 +76,10 @@ func (v *View) MarkedDown(addr string) bool {
 	r := v.down[addr]
 	return r != nil && v.time().Sub(r.opened) < time.Duration(r.probeAfter.Load())
 }
+
+// HasMarkdown reports whether the parent at addr is marked down, even if a probe
+// is due.
+func (v *View) HasMarkdown(addr string) bool { return v.down[addr] != nil }
 
 // Claim asks to send a request to the parent at addr, whose host status it
 // does not consider. If the parent is not marked down, it returns the zero

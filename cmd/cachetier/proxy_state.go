@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
@@ -16,8 +17,8 @@ func (p *proxy) setUpHealth() error {
 	if err := p.restoreState(); err != nil {
 		return fmt.Errorf("%s: %w", p.statePath, err)
 	}
-	p.health.OnChange = func(c hoststatus.Change) {
-		p.logChange(c)
+	p.health.OnChange = p.logChange
+	p.health.OnEdit = func() {
 		if err := p.saveState(); err != nil {
 			p.log.Error("saving host status failed", "error", err)
 		}
@@ -30,6 +31,7 @@ func (p *proxy) restoreState() error {
 	if p.statePath == "" {
 		return nil
 	}
+	p.removeUnfinishedSaves()
 	f, err := os.Open(p.statePath)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
@@ -60,7 +62,7 @@ func (p *proxy) saveState() error {
 	}
 	p.saving.Lock()
 	defer p.saving.Unlock()
-	f, err := os.CreateTemp(filepath.Dir(p.statePath), filepath.Base(p.statePath)+".*")
+	f, err := os.CreateTemp(filepath.Dir(p.statePath), p.unfinishedPrefix()+"*")
 	if err != nil {
 		return err
 	}
@@ -68,5 +70,31 @@ func (p *proxy) saveState() error {
 	if err := errors.Join(p.health.Save(f), f.Sync(), f.Close()); err != nil {
 		return err
 	}
-	return os.Rename(f.Name(), p.statePath)
+	if err := os.Rename(f.Name(), p.statePath); err != nil {
+		return err
+	}
+	// The rename survives a power cut only once the folder is synced, which
+	// some systems cannot do.
+	if dir, err := os.Open(filepath.Dir(p.statePath)); err == nil {
+		_ = dir.Sync()
+		dir.Close()
+	}
+	return nil
+}
+
+// unfinishedPrefix begins the name of a file that saveState has yet to rename.
+// It is unlike any name that an operator would give to a backup.
+func (p *proxy) unfinishedPrefix() string { return filepath.Base(p.statePath) + ".unfinished-" }
+
+// removeUnfinishedSaves clears up after a crash in the middle of saveState.
+func (p *proxy) removeUnfinishedSaves() {
+	dir := filepath.Dir(p.statePath)
+	entries, _ := os.ReadDir(dir) // the first save reports a folder that cannot be used
+	for _, e := range entries {
+		if strings.HasPrefix(e.Name(), p.unfinishedPrefix()) {
+			if err := os.Remove(filepath.Join(dir, e.Name())); err != nil {
+				p.log.Warn("removing an unfinished save failed", "error", err)
+			}
+		}
+	}
 }
