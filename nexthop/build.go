@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -30,7 +31,11 @@ func NewPool(cfg Config, opts Options) (*Pool, error) {
 // The error is a [*diag.Error] that lists every bad Config. Their pools are
 // nil, and the others can be used. Past 100 million ring points or 5 million
 // parents, not counting what is shared, nothing is built and the slice is nil.
+// The same goes for Options that are out of range.
 func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
+	if err := opts.check(); err != nil {
+		return nil, &diag.Error{Errors: []diag.Problem{{Kind: diag.Invalid, Message: err.Error()}}}
+	}
 	b := newBuilder(opts)
 	pools := make([]*Pool, len(cfgs))
 	storage := make([]Pool, len(cfgs))
@@ -45,7 +50,7 @@ func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 			}
 			continue
 		}
-		storage[i] = Pool{pl, &identity{name: cfg.Name, source: cfg.Source}}
+		storage[i] = Pool{pl, &identity{name: cfg.Name, source: cfg.Source, unnamed: cfg.Name == ""}}
 		pools[i] = &storage[i]
 		if cfg.Name == "" {
 			pools[i].own.name = cmp.Or(strings.Join(pools[i].Parents(), ";"), "direct")
@@ -86,6 +91,7 @@ type layoutKey struct {
 	self    string
 	peering bool
 	ranked  bool
+	bounded bool
 	usage   Hop // the flags of every hop
 }
 
@@ -107,6 +113,18 @@ func newBuilder(opts Options) *builder {
 		b.opts.Health = new(hoststatus.Table)
 	}
 	return b
+}
+
+func (o *Options) check() error {
+	switch { // each test refuses NaN too
+	case o.LoadFactor != 0 && !(1 <= o.LoadFactor && o.LoadFactor <= math.MaxFloat64):
+		return errors.New("the load factor must be at least 1, or 0 for off")
+	case !(0 <= o.RetryBudget && o.RetryBudget <= math.MaxFloat64):
+		return errors.New("the retry budget must be a positive number, or 0 for off")
+	case o.SlowStart < 0 || o.SlowStart > maxSlowStart:
+		return errors.New("the slow start must be from 0 to 24 hours")
+	}
+	return nil
 }
 
 func (o Options) withDefaults() *Options {
@@ -131,6 +149,7 @@ func (b *builder) plan(cfg *Config) (*plan, error) {
 	pl := &plan{
 		traits: key.traits, layout: l, ranker: cfg.Ranker,
 		health: b.opts.Health, opts: b.opts, ownHealth: b.ownHealth, ats9: b.opts.ATS9,
+		protected: b.opts.LoadFactor > 0 || b.opts.RetryBudget > 0 || b.opts.SlowStart > 0,
 		retry: Retry{
 			SimpleCodes:   slices.Clone(cfg.Retry.SimpleCodes),
 			MarkdownCodes: slices.Clone(cfg.Retry.MarkdownCodes),
@@ -155,7 +174,8 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 	}
 	key := layoutKey{
 		lists: fmt.Sprint(lists), self: fmt.Sprint(cfg.Self.Names, cfg.Self.Port), peering: cfg.RingMode == PeeringRing, ranked: cfg.Ranker != nil,
-		usage: Hop{Proxy: !cfg.Origins, HostOverride: cfg.HostOverride, Pristine: cfg.Pristine},
+		bounded: b.opts.LoadFactor > 0 && cfg.traits().boundsLoad(),
+		usage:   Hop{Proxy: !cfg.Origins, HostOverride: cfg.HostOverride, Pristine: cfg.Pristine},
 	}
 	if cfg.traits().policy == ConsistentHash {
 		key.ring = ringParams{cfg.Hash.function(), cmp.Or(cfg.Hash.Replicas, 1024)}

@@ -1,17 +1,22 @@
 package nexthop
 
 import (
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/hostname"
 )
 
 // A Config describes a [Pool]: what one parent.config rule or one entry of
 // strategies.yaml does with a request.
 type Config struct {
 	// Name is the scope of the pool's markdowns, so a pool of the same name
-	// keeps them after a reload. Empty means a name made from the parents.
+	// keeps them after a reload. Empty means a name made from the parents,
+	// which changes when they do. A [Reloader] then carries the markdowns over;
+	// if you replace pools in another way, give them names.
 	Name string
 
 	// Source is where the pool was configured, for messages. It may be zero.
@@ -47,9 +52,26 @@ type Parent struct {
 	// 100,000. Zero means 1. A negative weight keeps it off the ring.
 	Weight float64
 
-	HashName       string // its name on the ring; empty means Host
+	// HashName is its name on the ring. Empty means Host, without the port, so
+	// parents on one host each need a name or the first takes all their keys.
+	HashName string
+
 	Scheme         string // see Hop
 	HealthCheckURL string // see Checks
+}
+
+// ParseParent parses "host:port" or "[IPv6 address]:port". It sets only Host and
+// Port, so the parent has the place on a ring that ATS would give it. If one
+// host may appear with several ports, set HashName too.
+func ParseParent(addr string) (Parent, error) {
+	host, port, err := hostname.Split(addr)
+	if err == nil && port == 0 {
+		err = errors.New("no port")
+	}
+	if err != nil { // addr is left out, as it may hold a password
+		return Parent{}, fmt.Errorf("nexthop: a parent must be host:port: %w", err)
+	}
+	return Parent{Host: host, Port: port}, nil
 }
 
 // A Policy orders the parents of a group. The first four go round the list from
@@ -135,7 +157,7 @@ type Retry struct {
 // Options are the settings that all the pools of a program usually share; in
 // ATS, those of records.config. The zero value has ATS's defaults.
 type Options struct {
-	// Health holds host status and markdowns, and the clock.
+	// Health holds host status, markdowns, load, the retry budget and the clock.
 	// Nil means a new, private table.
 	Health *hoststatus.Table
 
@@ -158,4 +180,23 @@ type Options struct {
 	// hashed and matched ends at its first ";", and parent.config hashes a "?"
 	// that has no query after it. Set it to join a fleet of that version.
 	ATS9 bool
+
+	// LoadFactor bounds each parent's load. A parent that holds this many times
+	// its weighted share of its group's requests in flight, and at least two, is
+	// passed over for the next in the group that has room. It must be at least 1,
+	// and 1.25 is usual. Zero turns the bound off. It does not apply to FirstLive,
+	// Latched, a Ranker or peers. A loop of your own must call [Route.Track].
+	LoadFactor float64
+
+	// RetryBudget limits retries of requests that were sent. In any ten seconds,
+	// the pools that share Health may retry this share of their requests, such as
+	// 0.2, and ten more. Going on when nothing was sent is never limited. Zero
+	// turns the budget off.
+	RetryBudget float64
+
+	// SlowStart is how long a parent takes to regain its keys after it has been
+	// down, or to gain them after a [Reloader] has added it. Until a key's turn
+	// comes, it stays with the parent that had it. The limit is 24 hours, and zero
+	// turns slow start off.
+	SlowStart time.Duration
 }

@@ -26,6 +26,10 @@ const (
 	NoAnswer     Reason = "no answer"
 	SimpleCode   Reason = "simple retry code"
 	MarkdownCode Reason = "markdown code"
+
+	// StandInFailed sends a diverted request to the parent that was passed
+	// over, though its retry limit would have stopped it.
+	StandInFailed Reason = "stand-in failed"
 )
 
 // Reasons to stop.
@@ -34,6 +38,7 @@ const (
 	GaveUp        Reason = "caller gave up"
 	NotRepeatable Reason = "not safe to repeat"
 	LimitReached  Reason = "retry limit reached"
+	BudgetSpent   Reason = "retry budget spent"
 	NoHopLeft     Reason = "no hop left"
 )
 
@@ -81,14 +86,32 @@ func (r *Route) decide(o Outcome, n nuance) Decision {
 		d.Failure = o == Timeout && r.pool.plan.opts.CountTimeouts
 	}
 	r.record(&d, o, n.blameless || o == Canceled)
+	r.unreached = o == NoConnection || n.unsent && o < 0
+	if d.Reason == LimitReached && r.owesFirstAttempt() {
+		d.Retry, d.Reason = true, StandInFailed
+	}
 	// ATS oddity: the failure has counted even if there is nowhere to retry.
 	if d.Retry {
 		if _, ok := r.Peek(); !ok {
 			d.Retry, d.Reason = false, NoHopLeft
+		} else if !r.unreached && !n.unsent && !r.spendRetry() {
+			d.Retry, d.Reason = false, BudgetSpent
 		}
 	}
+	r.reachedBefore = r.reachedBefore || !r.unreached
 	return d
 }
+
+// spendRetry reports whether the budget allows a sent request to go on.
+func (r *Route) spendRetry() bool {
+	share := r.pool.plan.opts.RetryBudget
+	return share == 0 || r.health.SpendRetry(share) || r.owesFirstAttempt()
+}
+
+// owesFirstAttempt reports whether the only attempt sent so far went to a
+// stand-in. The parent that was passed over might have answered it, so nothing
+// but the request's own safety may keep the request from that parent.
+func (r *Route) owesFirstAttempt() bool { return r.diverted != 0 && !r.reachedBefore }
 
 func (r *Route) judgeStatus(code int, unsent bool) Decision {
 	retry := &r.pool.plan.retry

@@ -19,11 +19,13 @@ import (
 // counted, so that a config that needs too many points is refused quickly.
 type draft struct {
 	*layout
-	orders []*ringOrder // one for each group, if the policy needs rings
+	orders  []*ringOrder // one for each group, if the policy needs rings
+	peering bool
+	bounded bool // the members need weights
 }
 
 func newDraft(cfg *Config, key layoutKey, self hoststatus.Self, rings *ringSet) (*draft, error) {
-	d := &draft{layout: new(layout)}
+	d := &draft{layout: new(layout), peering: key.peering, bounded: key.bounded}
 	ids := map[string]memberID{}
 	for i, parents := range cfg.Groups {
 		peers := key.peering && i == 0
@@ -109,12 +111,15 @@ func (d *draft) finish() {
 				g.shadowed = append(g.shadowed, id)
 			}
 			if first, ok := firstNamed[claim.Name]; ok {
-				d.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name or hash_string",
+				d.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name in parent.config, hash_string in strategies.yaml or Parent.HashName in Go",
 					addr, d.members[first].hop.Addr)
 			} else {
 				firstNamed[claim.Name] = id
 			}
 		}
+	}
+	if d.bounded {
+		d.weigh()
 	}
 }
 

@@ -25,6 +25,8 @@ type Explanation struct {
 	Hops    []Hop
 	LeftOut []Note // parents that are not among the hops
 	Retries []Note // each kind of outcome, and what would follow it
+
+	Diversions []Note // parents that bounded load or slow start would pass over now
 }
 
 // A Note is one line of an Explanation.
@@ -66,6 +68,9 @@ func (r Route) explain(req *Request) Explanation {
 		e.Key = pl.key(req)
 	}
 	e.LeftOut, e.Retries = r.leftOut(e.Hops), r.retryNotes()
+	if pl.protected {
+		e.Diversions = r.diversionNotes()
+	}
 	return e
 }
 
@@ -140,6 +145,13 @@ func (r *Route) retryNotes() []Note {
 	}
 	addCodes(pl.retry.SimpleCodes, pl.retry.MaxSimple, false)
 	addCodes(pl.retry.MarkdownCodes, pl.retry.MaxMarkdown, true)
+	if share := pl.opts.RetryBudget; share > 0 {
+		text := "it is spent, so a request that was sent is not retried"
+		if left := r.health.RetriesLeft(share); left > 0 {
+			text = fmt.Sprintf("it has room for %d more retries of requests that were sent", left)
+		}
+		notes = append(notes, Note{fmt.Sprint("budget of ", share), text})
+	}
 	return notes
 }
 
@@ -172,6 +184,7 @@ func (e Explanation) String() string {
 	if len(e.Hops) == 0 {
 		line("hops", "none")
 	}
+	notes("diverted", e.Diversions)
 	notes("left out", e.LeftOut)
 	notes("retry", e.Retries)
 	return b.String()

@@ -30,9 +30,11 @@ const (
 
 type member struct {
 	hop          Hop
-	self         bool   // it is this host
-	selfDetected bool   // and so counts as down
-	host, key    string // canonical host and host:port, as the health table has them
+	self         bool    // it is this host
+	selfDetected bool    // and so counts as down
+	group        uint8   // in which it has its weight
+	weight       float32 // zero unless its load is bounded
+	host, key    string  // canonical host and host:port, as the health table has them
 	checkURL     string
 }
 
@@ -42,7 +44,15 @@ type group struct {
 
 	placed   []memberID // those that the policy reaches
 	shadowed []memberID // those whose ring points all went to a namesake
+
+	// These are set only if the group's load is bounded.
+	sharers []memberID // those that have their weight in this group, once each
+	weight  float64    // of them all
+	hasSelf bool       // one of them is this host
 }
+
+// jumpDraws is how many times JumpHash draws for each member of a group.
+const jumpDraws = 32
 
 // at returns the member at a position of the group's order, which repeats
 // members and never ends. The group must have a placed member.
@@ -57,7 +67,7 @@ func (g *group) at(policy Policy, seed, position uint64) memberID {
 	case JumpHash:
 		// Each position is a new draw, which spreads a down host's keys evenly.
 		// Draws might never reach some member, so in the end go round the list.
-		if position < 32*uint64(len(g.list)) {
+		if position < jumpDraws*uint64(len(g.list)) {
 			if position > 0 {
 				seed = mix(seed + position*0x9e3779b97f4a7c15)
 			}

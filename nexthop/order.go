@@ -16,12 +16,17 @@ type cursor struct {
 	begun    bool
 	peer     bool // current came from a peering ring's peers
 	detour   bool // the other primaries wait until after the other groups
+
+	passed   memberID // the member that current stands in for, if diverted
+	diverted Diversion
 }
 
 type history struct {
 	taken []uint64 // a bit for each member
 	skips []uint64 // for AlternateRing: points that each group passed over
 }
+
+func (h *history) has(id memberID) bool { return h != nil && h.taken[id/64]&(1<<(id%64)) != 0 }
 
 // A memberSet fits any pool, and lives on the stack.
 type memberSet [limit.PoolSize / 64]uint64
@@ -66,8 +71,9 @@ func (r *Route) takeFirst(id memberID) {
 	}
 }
 
-// advance moves to the next usable hop, and reports whether there is one.
-func (r *Route) advance(view *hoststatus.View) bool {
+// advanceInOrder moves to the policy's next usable hop, and reports whether
+// there is one.
+func (r *Route) advanceInOrder(view *hoststatus.View) bool {
 	pl := r.pool.plan
 	if r.current == direct || r.stage == finished {
 		return false
@@ -131,13 +137,18 @@ func (r *Route) findOpen(open *memberSet, view *hoststatus.View) {
 	if r.current == nowhere {
 		return
 	}
-	if r.past == nil {
-		r.past = &history{taken: make([]uint64, (len(pl.members)+63)/64)}
-	}
-	r.past.taken[r.current/64] |= 1 << (r.current % 64)
+	r.markTaken()
 	for i, taken := range r.past.taken {
 		open[i] &^= taken
 	}
+}
+
+// markTaken keeps the current hop from coming again.
+func (r *Route) markTaken() {
+	if r.past == nil {
+		r.past = &history{taken: make([]uint64, (len(r.pool.plan.members)+63)/64)}
+	}
+	r.past.taken[r.current/64] |= 1 << (r.current % 64)
 }
 
 // inStages serves the modes that finish one group before they start another.
@@ -155,16 +166,22 @@ func (r *Route) inStages(open *memberSet) memberID {
 		stages++ // the first group comes round again
 	}
 	for ; int(r.stage) < stages; r.stage, r.position = r.stage+1, 0 {
-		// ATS oddity: a later group of a list policy starts at its first parent.
-		index, seed := int(r.stage)%len(pl.groups), r.seed
-		if index > 0 && !pl.policy.hashes() {
-			seed = 0
-		}
-		if id := r.pick(&pl.groups[index], seed, open); id != nowhere {
+		index := int(r.stage) % len(pl.groups)
+		if id := r.pick(&pl.groups[index], r.seedOf(index), open); id != nowhere {
 			return id
 		}
 	}
 	return nowhere
+}
+
+// seedOf returns where the order of a group starts.
+//
+// ATS oddity: a later group of a list policy starts at its first parent.
+func (r *Route) seedOf(group int) uint64 {
+	if group > 0 && !r.pool.plan.policy.hashes() {
+		return 0
+	}
+	return r.seed
 }
 
 // pickPeer returns the first usable peer, unless that is this host.

@@ -10,7 +10,8 @@ import (
 
 // A Pool is the Strategy that a [Config] describes: groups of parents, a policy
 // and retry rules. It is safe for concurrent use. Its only changing state is
-// the position of Strict and Latched. The zero Pool routes nowhere.
+// the position of Strict and Latched. A nil or zero Pool routes nowhere, and
+// its methods return zero values.
 type Pool struct {
 	// Two words, so that the pools of a large rule set stay in the processor's cache.
 	plan *plan
@@ -19,9 +20,12 @@ type Pool struct {
 
 // An identity is what a pool shares with no other.
 type identity struct {
-	turn   atomic.Uint64 // where Strict or Latched starts
-	name   string
-	source diag.Position
+	turn    atomic.Uint64 // where Strict or Latched starts
+	name    string
+	source  diag.Position
+	unnamed bool // the name is made from the parents
+
+	reloaderHealth atomic.Pointer[hoststatus.Table] // if set, stands in for the plan's private table
 }
 
 // A plan is the immutable part of a pool. Pools configured alike share one,
@@ -36,6 +40,7 @@ type plan struct {
 
 	ats9      bool // opts.ATS9, nearer to hand
 	ownHealth bool // the caller gave no table
+	protected bool // some protection from overload is on
 }
 
 // traits are the settings of a Config that can be compared.
@@ -55,15 +60,16 @@ func (p *Pool) Name() string { return p.identity().name }
 func (p *Pool) Source() diag.Position { return p.identity().source }
 
 func (p *Pool) identity() *identity {
-	if p.own == nil {
+	if p == nil || p.own == nil {
 		return new(identity)
 	}
 	return p.own
 }
 
 // Parents returns the host:port of each parent, once, in the order configured.
+// Each is spelt as it was configured; for their health, use [Pool.Status].
 func (p *Pool) Parents() []string {
-	if p.plan == nil {
+	if p == nil || p.plan == nil {
 		return nil
 	}
 	addrs := make([]string, len(p.plan.members))
@@ -74,7 +80,12 @@ func (p *Pool) Parents() []string {
 }
 
 // Pools returns p alone. It implements [Inspector].
-func (p *Pool) Pools() []*Pool { return []*Pool{p} }
+func (p *Pool) Pools() []*Pool {
+	if p == nil {
+		return nil
+	}
+	return []*Pool{p}
+}
 
 // Route implements [Strategy].
 func (p *Pool) Route(req Request) (r Route) {
@@ -99,12 +110,15 @@ func (p *Pool) start(r *Route, req *Request) {
 	case pl.policy == ClientIP:
 		r.seed = clientNumber(req.Client)
 	}
+	if pl.protected && pl.opts.SlowStart > 0 {
+		r.ramp = pl.rampPlace(req, r.seed)
+	}
 }
 
 // Warnings returns what is doubtful about the pool, such as two parents with
 // one name on a ring, or no hop that a request could take.
 func (p *Pool) Warnings() []diag.Problem {
-	if p.plan == nil {
+	if p == nil || p.plan == nil {
 		return nil
 	}
 	pl := p.plan

@@ -1,6 +1,7 @@
 package nexthop
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"sync"
@@ -14,8 +15,10 @@ import (
 //
 // Routes under way finish with the strategy that made them. Markdowns stay for
 // each parent that remains in a pool of the same name, and the others are
-// freed. Host status is left alone. If the strategies are loaded without
-// Options.Health, the Reloader keeps one table for them all.
+// freed. A pool with no Config.Name inherits from the unnamed pool that it
+// replaces. Host status, load and the retry budget are left alone, and a parent
+// that a reload adds is subject to Options.SlowStart. If the strategies are
+// loaded without Options.Health, the Reloader keeps one table for them all.
 type Reloader struct {
 	load    func() (Strategy, error)
 	current atomic.Pointer[generation]
@@ -58,8 +61,15 @@ func (r *Reloader) Reload() error {
 	next.pools = slices.DeleteFunc(poolsOf(s), func(p *Pool) bool { return p == nil || p.plan == nil })
 	if len(next.pools) > 0 && !slices.ContainsFunc(next.pools, func(p *Pool) bool { return !p.plan.ownHealth }) {
 		next.health = &r.health
+		for _, p := range next.pools {
+			p.own.reloaderHealth.Store(next.health)
+		}
 	}
-	old := r.current.Swap(next)
+	old := r.current.Load()
+	if old != nil {
+		next.succeed(old)
+	}
+	r.current.Store(next)
 	// Routes of the strategy before last may have failed since it was swept.
 	next.sweep(r.previous)
 	next.sweep(old)
@@ -100,10 +110,7 @@ func (g *generation) sweep(old *generation) {
 func (g *generation) scopes() map[*hoststatus.Table]map[string][]*Pool {
 	tables := map[*hoststatus.Table]map[string][]*Pool{}
 	for _, p := range g.pools {
-		table := p.plan.health
-		if g.health != nil {
-			table = g.health
-		}
+		table := g.tableOf(p)
 		if tables[table] == nil {
 			tables[table] = map[string][]*Pool{}
 		}
@@ -111,6 +118,8 @@ func (g *generation) scopes() map[*hoststatus.Table]map[string][]*Pool {
 	}
 	return tables
 }
+
+func (g *generation) tableOf(p *Pool) *hoststatus.Table { return cmp.Or(g.health, p.plan.health) }
 
 func lists(pools []*Pool, addr string) bool {
 	return slices.ContainsFunc(pools, func(p *Pool) bool {

@@ -18,10 +18,13 @@ type Route struct {
 	seed   uint64            // the key's hash, or where a list policy starts
 	cursor
 
-	probe   hoststatus.Probe // held while the current hop is a probe
-	retries retryCounts
-	repeat  repeatability
-	pending bool // the current hop has not been reported
+	probe         hoststatus.Probe // held while the current hop is a probe
+	retries       retryCounts
+	repeat        repeatability
+	pending       bool   // the current hop has not been reported
+	unreached     bool   // the hop last reported never got the request
+	reachedBefore bool   // some hop has got it, and failed
+	ramp          uint16 // see rampPlace
 
 	url URL // only for a Ranker
 }
@@ -65,14 +68,19 @@ func (r *Route) Next() (hop Hop, ok bool) {
 		return Hop{}, false
 	}
 	pl := r.pool.plan
-	if !r.takeUsual() && !r.takeNext() {
+	if pl.protected {
+		ok = r.takeProtected()
+	} else {
+		ok = r.takeUsual() || r.takeNext()
+	}
+	if !ok {
 		return Hop{}, false
 	}
-	r.pending = true
+	r.pending, r.unreached = true, false
 	if pl.policy == Latched {
 		r.latch()
 	}
-	if r.current >= 0 && !r.peer {
+	if r.current >= 0 && !r.peer && r.diverted == 0 {
 		return pl.members[r.current].hop, true // spares the usual hop a copy
 	}
 	return r.hop(), true
@@ -122,6 +130,7 @@ func (r *Route) hop() Hop {
 	}
 	hop := r.pool.plan.members[r.current].hop
 	hop.NoCache = hop.NoCache || r.peer && r.pool.plan.noPeerCache
+	hop.Diverted = r.diverted
 	return hop
 }
 
@@ -137,7 +146,7 @@ func (r *Route) begin(takeTurn bool) {
 }
 
 func (r *Route) latch() {
-	if r.current == direct {
+	if r.current == direct || r.diverted != 0 { // a stand-in takes one key, not all
 		return
 	}
 	list := r.pool.plan.groups[0].list

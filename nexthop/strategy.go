@@ -47,6 +47,10 @@ type Hop struct {
 	HostOverride bool // use the parent's name as Host and as the TLS server name
 	Pristine     bool // ask for Request.PristineURL, if there is one
 	NoCache      bool // do not store the response: a peer holds it
+
+	// Diverted says why this hop comes before the parent that the policy chose.
+	// It is zero unless Options.LoadFactor or Options.SlowStart is set.
+	Diverted Diversion
 }
 
 // Host returns the host of Addr, without brackets.

@@ -61,6 +61,7 @@ func newConfigFlags(flags *flag.FlagSet) *configFlags {
 	flags.BoolVar(&c.options.CountTimeouts, "count-timeouts", false, "count a response timeout as a failure")
 	flags.BoolVar(&c.options.NoMarkdown, "no-markdown", false, "never mark a parent down")
 	flags.BoolVar(&c.options.ATS9, "ats9", false, `read ";" and a bare "?" in URLs as Traffic Server 9 does`)
+	defineOverloadFlags(flags, &c.options)
 	return c
 }
 

@@ -14,6 +14,7 @@ import (
 // A Call is one routed request. Its methods return it, so that they chain.
 type Call struct {
 	t           testing.TB
+	tester      *Tester
 	request     nexthop.Request
 	explanation nexthop.Explanation // as things stood when it arrived
 	run         *dryrun.Run         // nil once played or overtaken

@@ -32,6 +32,7 @@ type Tester struct {
 	now      time.Time
 	name     string
 	latest   *Call
+	loads    map[*hoststatus.Load]bool // the table keeps only counters that are held
 }
 
 // New returns a Tester with every host up, at noon UTC on 1 January 2000.
@@ -58,7 +59,7 @@ func (t *Tester) Down(hosts ...string) *Tester {
 	return t
 }
 
-// Up undoes Down.
+// Up undoes Down. If the strategy has a slow start, it begins now.
 func (t *Tester) Up(hosts ...string) *Tester {
 	for _, host := range hosts {
 		t.health.SetUp(host, hoststatus.Manual)
@@ -95,7 +96,7 @@ func (t *Tester) Get(url string) *Call {
 func (t *Tester) Do(url string, req nexthop.Request) *Call {
 	t.t.Helper()
 	req = t.prepare(url, req)
-	c := &Call{t: t.t, request: req, explanation: nexthop.Explain(t.strategy, req)}
+	c := &Call{t: t.t, tester: t, request: req, explanation: nexthop.Explain(t.strategy, req)}
 	c.run = dryrun.Start(t.strategy.Route(req))
 	t.latest = c
 	return c

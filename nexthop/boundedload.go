@@ -1,0 +1,110 @@
+package nexthop
+
+import "github.com/cachetier/cachetier/hoststatus"
+
+// minFullLoad is the least load at which a parent can be passed over. Without
+// it, any two requests that overlap on a quiet tier would move a key.
+const minFullLoad = 2
+
+// A loadBound is the most requests in flight for each unit of a member's weight.
+type loadBound float64
+
+// boundFor shares out the requests in flight, and the one being routed. This is
+// the bound of "Consistent Hashing with Bounded Loads" (Mirrokni, Thorup and
+// Zadimoghaddam). A factor of at least 1 always leaves some member below it.
+func boundFor(factor float64, inFlight int, weight float64) loadBound {
+	return loadBound(factor * float64(inFlight+1) / weight)
+}
+
+func (b loadBound) reachedBy(m *member, load int) bool {
+	return load >= minFullLoad && float64(load) >= float64(b)*float64(m.weight)
+}
+
+// lighterStandIn returns the next member of the current hop's group that has
+// room, or nowhere if the current hop has room itself.
+func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
+	pl := r.pool.plan
+	m := &pl.members[r.current]
+	if m.weight == 0 {
+		return nowhere
+	}
+	loads := pl.loadsIn(r.health)
+	load := loads[r.current].Count()
+	if load < minFullLoad {
+		return nowhere
+	}
+	g, inFlight := &pl.groups[m.group], 0
+	for _, id := range g.sharers {
+		inFlight += loads[id].Count()
+	}
+	bound := boundFor(pl.opts.LoadFactor, inFlight, g.weight)
+	if !bound.reachedBy(m, load) {
+		return nowhere
+	}
+	// Only now is it worth finding out who cannot take a share.
+	if r.past != nil || g.hasSelf || pl.opts.SlowStart > 0 || !r.health.AllUp() {
+		if bound = r.boundAmongServing(g, loads, view); !bound.reachedBy(m, load) {
+			return nowhere
+		}
+	}
+	// The walk needs a limit, because loads change while it goes on. This one is
+	// enough to go round a list, or to exhaust JumpHash's draws.
+	seed := r.seedOf(int(m.group))
+	for position := range uint64((jumpDraws + 1) * len(g.list)) {
+		id := g.at(pl.policy, seed, position)
+		if other := &pl.members[id]; other.group == m.group && !bound.reachedBy(other, loads[id].Count()) && r.canTakeLoad(id, view) {
+			return id
+		}
+	}
+	return nowhere
+}
+
+func (r *Route) boundAmongServing(g *group, loads []*hoststatus.Load, view *hoststatus.View) loadBound {
+	pl := r.pool.plan
+	inFlight, weight := 0, 0.0
+	for _, id := range g.sharers {
+		if id == r.current || r.canTakeLoad(id, view) {
+			inFlight += loads[id].Count()
+			weight += float64(pl.members[id].weight)
+		}
+	}
+	return boundFor(pl.opts.LoadFactor, inFlight, weight)
+}
+
+func (r *Route) canTakeLoad(id memberID, view *hoststatus.View) bool {
+	if !r.canStandIn(id, view) {
+		return false
+	}
+	how, _ := r.withholds(id, view)
+	return how == 0
+}
+
+// boundsLoad reports whether the policy means to spread the load. FirstLive and
+// Latched mean one parent to take it all, and a Ranker's shares are unknown.
+func (t traits) boundsLoad() bool { return t.policy != FirstLive && t.policy != Latched }
+
+// weigh gives each member its share of the first group that places it. A
+// peering ring's peers get none.
+func (d *draft) weigh() {
+	for index := range d.groups {
+		if d.peering && index == 0 {
+			continue
+		}
+		g := &d.groups[index]
+		for i, id := range g.list {
+			m, weight := &d.members[id], 1
+			if g.ring != nil {
+				if weight = d.orders[index].members[i].Points; !g.ring.Owns(i) {
+					continue
+				}
+			}
+			if m.weight == 0 {
+				m.group, g.sharers, g.hasSelf = uint8(index), append(g.sharers, id), g.hasSelf || m.selfDetected
+			}
+			if int(m.group) == index {
+				m.weight += float32(weight)
+				g.weight += float64(weight)
+			}
+		}
+	}
+}

@@ -1,0 +1,105 @@
+package nexthop
+
+import (
+	"fmt"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// A Diversion says why a hop stands in for the parent that the policy chose.
+// That parent stays in the route, straight after its stand-in. The zero
+// Diversion means that the hop is in its usual place.
+type Diversion uint8
+
+// The reasons to pass a parent over.
+const (
+	BoundedLoad Diversion = iota + 1 // it has too many requests in flight; see Options.LoadFactor
+	SlowStart                        // it has yet to regain this key; see Options.SlowStart
+)
+
+// String returns "none", "bounded load" or "slow start".
+func (d Diversion) String() string { return nameOf(d, "none", "bounded load", "slow start") }
+
+// takeProtected is how Next moves on if any protection from overload is on.
+func (r *Route) takeProtected() bool {
+	first := !r.begun
+	if r.takeUsual() {
+		view := r.view()
+		r.divert(&view)
+	} else if !r.takeNext() {
+		return false
+	}
+	if first && r.current != direct && r.pool.plan.opts.RetryBudget > 0 {
+		r.health.CountRequest()
+	}
+	return true
+}
+
+// advance moves to the next usable hop, and reports whether there is one.
+//
+// A diversion only brings one hop forward. The cursor stays at the parent that
+// was passed over, so the rest of the order is the policy's own.
+func (r *Route) advance(view *hoststatus.View) bool {
+	pl := r.pool.plan
+	resumed := false
+	if r.diverted != 0 {
+		r.markTaken()
+		r.current, r.diverted = r.passed, 0
+		resumed = pl.usable(&pl.members[r.current], view)
+	}
+	if !resumed && !r.advanceInOrder(view) {
+		return false
+	}
+	// A stand-in that got the request may have used up a retry, so the parent
+	// that it stood in for is not passed over again.
+	if pl.protected && (!resumed || r.unreached) {
+		r.divert(view)
+	}
+	return true
+}
+
+// divert replaces the current hop with a stand-in, if it needs one and has one.
+// A probe is never diverted, since it is how a parent comes back. Nor is a
+// request to a peer, since any other peer would send it on to the owner.
+func (r *Route) divert(view *hoststatus.View) {
+	pl, chosen := r.pool.plan, r.current
+	if chosen == direct || r.peer || view.HasMarkdown(pl.members[chosen].key) {
+		return
+	}
+	if pl.opts.SlowStart > 0 {
+		if id := r.warmStandIn(view); id != nowhere {
+			r.current, r.passed, r.diverted = id, chosen, SlowStart
+		}
+	}
+	if id := r.lighterStandIn(view); id != nowhere {
+		if r.current = id; r.diverted == 0 {
+			r.passed, r.diverted = chosen, BoundedLoad
+		}
+	}
+}
+
+// canStandIn reports whether a member is untried, and not suspected of being down.
+func (r *Route) canStandIn(id memberID, view *hoststatus.View) bool {
+	m := &r.pool.plan.members[id]
+	return id != r.current && !r.past.has(id) && r.pool.plan.statusOf(m, view) == 0 && !view.HasMarkdown(m.key)
+}
+
+// diversionNotes explains each diversion that the rest of the route would make.
+func (r Route) diversionNotes() (notes []Note) {
+	r.detach()
+	pl, view := r.pool.plan, r.view()
+	for r.advance(&view) {
+		var why string
+		switch r.diverted {
+		case BoundedLoad:
+			why = fmt.Sprintf("its %d requests in flight reach %g times its share", pl.loadsIn(r.health)[r.passed].Count(), pl.opts.LoadFactor)
+		case SlowStart:
+			_, ago := r.withholds(r.passed, &view)
+			why = fmt.Sprintf("it came into service %s ago, and regains this key in %s", roughly(ago), roughly(r.keyDelay()-ago))
+		default:
+			continue
+		}
+		notes = append(notes, Note{pl.members[r.passed].hop.Addr, fmt.Sprintf("%s puts %s first: %s", r.diverted, r.hop(), why)})
+	}
+	return notes
+}

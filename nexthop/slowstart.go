@@ -1,0 +1,101 @@
+package nexthop
+
+import (
+	"slices"
+	"time"
+
+	"github.com/dgryski/go-jump"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// maxSlowStart is how long a health table remembers a return.
+const maxSlowStart = 24 * time.Hour
+
+// rampPlace returns how far into a slow start the request's key comes back, in
+// 65,536ths. It is the same for every parent, so that parents which return
+// together do not trade keys. The mixing makes it independent of the key's place
+// on the ring.
+func (pl *plan) rampPlace(req *Request, seed uint64) uint16 {
+	if !pl.policy.hashes() && pl.policy != ClientIP {
+		seed = pl.sum(req)
+	}
+	return uint16(mix(seed))
+}
+
+// keyDelay returns how long after its return a parent regains the request's key.
+func (r *Route) keyDelay() time.Duration {
+	return r.pool.plan.opts.SlowStart * time.Duration(int(r.ramp)+1) >> 16
+}
+
+// withholds returns how and when a member returned, if it has yet to regain the
+// request's key, and otherwise zero.
+func (r *Route) withholds(id memberID, view *hoststatus.View) (how hoststatus.Return, ago time.Duration) {
+	pl := r.pool.plan
+	if pl.opts.SlowStart == 0 {
+		return 0, 0
+	}
+	return view.Returned(pl.members[id].host, pl.members[id].key, r.keyDelay())
+}
+
+// warmStandIn returns the member that had the request's key while the current
+// hop was away. It returns nowhere if the hop has regained the key, or if no
+// other member had it.
+func (r *Route) warmStandIn(view *hoststatus.View) memberID {
+	how, ago := r.withholds(r.current, view)
+	if how == 0 {
+		return nowhere
+	}
+	// A member that was ready for the key only after this return never had it.
+	// Giving it the key now would move the key twice.
+	pl := r.pool.plan
+	var warm memberSet
+	for i := range pl.members {
+		if m := &pl.members[i]; r.canStandIn(memberID(i), view) {
+			if how, _ := view.Returned(m.host, m.key, ago+r.keyDelay()); how == 0 {
+				warm.add(memberID(i))
+			}
+		}
+	}
+	if how == hoststatus.Joined {
+		if id := r.formerOwner(&warm); id != nowhere {
+			return id
+		}
+	}
+	return r.nextAmong(&warm, how == hoststatus.CameUp)
+}
+
+// formerOwner returns the member of the current hop's group that the policy
+// chose before the hop joined.
+func (r Route) formerOwner(warm *memberSet) memberID {
+	pl := r.pool.plan
+	index := 1 // on a peering ring, only the upstream group diverts
+	if pl.mode != PeeringRing {
+		index = slices.IndexFunc(pl.groups, func(g group) bool { return slices.Contains(g.list, r.current) })
+	}
+	g := &pl.groups[index]
+	if pl.policy == JumpHash { // it grows at its end, so ask what a shorter list would give
+		for i := int(jump.Hash(r.seed, len(g.list))); i > 0; {
+			if i = int(jump.Hash(r.seed, i)); warm.has(g.list[i]) {
+				return g.list[i]
+			}
+		}
+	}
+	r.position = 0
+	return r.pick(g, r.seedOf(index), warm)
+}
+
+// nextAmong returns the hop that the route would take if the current one were
+// still down, by its host status or else by a markdown.
+func (r Route) nextAmong(open *memberSet, statusDown bool) memberID {
+	pl := r.pool.plan
+	if pl.mode == SecondaryIfDown && statusDown && r.current == r.firstChoice() {
+		r.detour, r.stage = true, 1
+	}
+	if r.current = nowhere; pl.mode == AlternateRing {
+		return r.alternate(open)
+	}
+	return r.inStages(open)
+}
+
+func roughly(d time.Duration) time.Duration { return d.Round(time.Millisecond) }

@@ -1,0 +1,40 @@
+package nexthop
+
+import "github.com/cachetier/cachetier/hoststatus"
+
+// A ParentStatus is the state of one parent, as one pool sees it.
+type ParentStatus struct {
+	Addr       string            // spelt as in Pool.Parents and Hop.Addr
+	Reasons    hoststatus.Reason // why its host status is down, or zero
+	MarkedDown bool              // failures in this pool took it out, and no probe has succeeded yet
+	Warming    bool              // it is up, and slow start has yet to give it all its keys
+	InFlight   int               // its requests in flight, from all pools that share the health table
+}
+
+// Up reports whether the parent is in service.
+func (s ParentStatus) Up() bool { return s.Reasons == 0 && !s.MarkedDown }
+
+// Status returns the present state of each parent, in the order of
+// [Pool.Parents]. It reads the pool's health table, or the [Reloader]'s if that
+// stands in for it.
+func (p *Pool) Status() []ParentStatus {
+	if p == nil || p.plan == nil {
+		return nil
+	}
+	pl, table := p.plan, p.own.reloaderHealth.Load()
+	if table == nil {
+		table = pl.health
+	}
+	view, loads := table.View(p.own.name), pl.loadsIn(table)
+	list := make([]ParentStatus, len(pl.members))
+	for i := range list {
+		m := &pl.members[i]
+		s := ParentStatus{Addr: m.hop.Addr, Reasons: pl.statusOf(m, &view), MarkedDown: view.HasMarkdown(m.key), InFlight: loads[i].Count()}
+		if s.Up() && pl.opts.SlowStart > 0 {
+			how, _ := view.Returned(m.host, m.key, pl.opts.SlowStart)
+			s.Warming = how != 0
+		}
+		list[i] = s
+	}
+	return list
+}
