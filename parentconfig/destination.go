@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 
 	"github.com/cachetier/cachetier/internal/conftext"
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/pattern"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -34,7 +36,8 @@ type destination struct {
 	text    string // key=value
 	name    string // the canonical host or domain, if the rule is for one
 	url     string
-	pattern *pattern
+	pattern *pattern.Pattern
+	buffers *sync.Pool // of *[]byte, for the text that pattern searches
 	addrs   *addrRange
 }
 
@@ -53,7 +56,8 @@ func (p *parser) destination(kind destKind, f field) (d destination, err error) 
 		q := query{req: &nexthop.Request{URL: u}, rules: new(Rules)}
 		d.name, d.url, d.text = hostname.Canonical(u.Host), string(q.appendURL(nil, true)), f.key+"="+u.String()
 	case destURLRegex, destHostRegex:
-		d.pattern, err = p.pattern(f.value)
+		d.pattern, err = p.patterns.Compile(p.pos, f.value)
+		d.buffers = p.buffers
 	case destIP:
 		d.addrs = new(addrRange)
 		*d.addrs, err = parseAddrRange(f.value)
@@ -95,11 +99,25 @@ func (d *destination) holds(q *query) bool {
 		// ATS searches the host as it was sent. We also try it in lower case.
 		u := &q.req.URL
 		odd := hostname.HasUpper(u.Host) || strings.HasSuffix(u.Host, ".")
-		return d.pattern.search(q, d.kind, false) || odd && d.pattern.search(q, d.kind, true)
+		return d.search(q, false) || odd && d.search(q, true)
 	case destIP:
 		return q.destinationIn(*d.addrs)
 	}
 	return true
+}
+
+// search looks for the pattern in the URL, or in its host alone.
+func (d *destination) search(q *query, foldHost bool) bool {
+	buf := d.buffers.Get().(*[]byte)
+	defer d.buffers.Put(buf)
+	if d.kind == destHostRegex {
+		*buf = appendHost((*buf)[:0], q.req.URL.Host, foldHost)
+	} else {
+		*buf = q.appendURL((*buf)[:0], foldHost)
+	}
+	n := len(*buf)
+	*buf = pattern.AppendWide(*buf, *buf)
+	return d.pattern.MatchWide((*buf)[n:])
 }
 
 // subject describes what the destination was tested against.

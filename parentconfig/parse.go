@@ -11,6 +11,7 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/pattern"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -24,17 +25,16 @@ type parser struct {
 	actions      map[string]action
 
 	// Generated files repeat a few lists and patterns on thousands of lines.
-	lists       map[listKey]*parentList
-	patterns    map[string]*pattern
-	patternCost int
-	buffers     *sync.Pool
+	lists    map[listKey]*parentList
+	patterns pattern.Compiler
+	buffers  *sync.Pool
 }
 
 func newParser(report *conftext.Report) *parser {
 	return &parser{
 		report:       report,
 		destinations: destinationKeys(), specifiers: specifierKeys(), actions: actionKeys(),
-		lists: map[listKey]*parentList{}, patterns: map[string]*pattern{},
+		lists: map[listKey]*parentList{}, patterns: pattern.Compiler{Report: report},
 		buffers: &sync.Pool{New: func() any { return new([]byte) }},
 	}
 }

@@ -1,0 +1,219 @@
+// Package pattern runs the PCRE patterns of Traffic Server's config files.
+package pattern
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"regexp/syntax"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/dlclark/regexp2/v2"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/conftext"
+)
+
+const (
+	maxPatternSize = 64 << 10
+	// maxPatternCost bounds the compiled size of all of a load's patterns, since
+	// counted repeats let a short one take megabytes.
+	maxPatternCost = 20_000_000
+	backtrackLimit = 100 * time.Millisecond
+)
+
+// A Pattern is a compiled regular expression. It is safe for concurrent use.
+type Pattern struct {
+	linear       *regexp.Regexp
+	backtracking *regexp2.Regexp // only if linear is nil
+}
+
+// A Compiler compiles the patterns of one load, each of them once.
+type Compiler struct {
+	Report *conftext.Report
+
+	known map[string]*Pattern
+	cost  int
+}
+
+// Compile compiles the pattern found at pos. It warns of one that needs the
+// backtracking matcher, and stops the load if all together are too large.
+func (c *Compiler) Compile(pos diag.Position, expr string) (*Pattern, error) {
+	if len(expr) > maxPatternSize {
+		return nil, fmt.Errorf("the pattern is longer than the limit of %d KiB", maxPatternSize>>10)
+	}
+	pat := c.known[expr]
+	if pat == nil {
+		var err error
+		if pat, err = c.compile(pos, widen(expr)); err != nil {
+			return nil, err
+		}
+		if c.known == nil {
+			c.known = map[string]*Pattern{}
+		}
+		c.known[expr] = pat
+	}
+	if pat.backtracking != nil {
+		c.Report.Warnf(pos, diag.Caution, "the pattern %s needs a backtracking matcher; a match that takes over %v counts as none",
+			conftext.Quote(expr), backtrackLimit)
+	}
+	return pat, nil
+}
+
+func (c *Compiler) compile(pos diag.Position, expr string) (*Pattern, error) {
+	pat := new(Pattern)
+	tree, err := syntax.Parse(expr, syntax.Perl)
+	c.cost += len(expr)
+	if err == nil {
+		c.cost += cost(tree)
+	}
+	if c.cost > maxPatternCost {
+		c.Report.Fatalf(pos, "the patterns compile to more than the limit of %d steps", maxPatternCost)
+		return nil, errors.New("too large")
+	}
+	if err == nil {
+		pat.linear, err = regexp.Compile(expr)
+		return pat, err
+	}
+	if escape := unknownEscape(expr); escape != "" {
+		return nil, fmt.Errorf("the escape %s is not supported in this pattern", escape)
+	}
+	var err2 error
+	if pat.backtracking, err2 = regexp2.Compile(expr, regexp2.RE2); err2 == nil {
+		pat.backtracking.MatchTimeout = backtrackLimit
+		return pat, nil
+	}
+	if bad := (*syntax.Error)(nil); errors.As(err, &bad) {
+		return nil, fmt.Errorf("bad pattern: %s: %s", bad.Code, conftext.Quote(bad.Expr))
+	}
+	return nil, errors.New("bad pattern")
+}
+
+// unknownEscape returns the first escape that regexp2 would take for a plain
+// letter, or for something other than PCRE does.
+func unknownEscape(expr string) string {
+	for i := 0; i+1 < len(expr); i++ {
+		if expr[i] == '\\' {
+			if i++; (expr[i]|0x20)-'a' < 26 && !strings.Contains("AbBdDsSwWzZGkpPxcaefnrt", expr[i:i+1]) {
+				return expr[i-1 : i+1]
+			}
+		}
+	}
+	return ""
+}
+
+// cost estimates how many instructions a pattern compiles to.
+func cost(re *syntax.Regexp) int {
+	n := 1 + len(re.Rune)
+	for _, sub := range re.Sub {
+		n += cost(sub)
+	}
+	if re.Op == syntax.OpRepeat {
+		return min(n, maxPatternCost/100) * max(re.Min, re.Max, 1)
+	}
+	return min(n, maxPatternCost+1)
+}
+
+// Groups returns the number of capturing groups.
+func (p *Pattern) Groups() int {
+	if p.linear != nil {
+		return p.linear.NumSubexp()
+	}
+	return len(p.backtracking.GetGroupNumbers()) - 1
+}
+
+// MatchWide reports whether the pattern is found in text, which has been
+// through [AppendWide].
+func (p *Pattern) MatchWide(text []byte) bool {
+	if p.linear != nil {
+		return p.linear.Match(text)
+	}
+	found, err := p.backtracking.MatchString(string(text))
+	return found && err == nil
+}
+
+// Find returns the first match that is not empty, followed by its groups, or
+// nil. As in PCRE, the result ends with the last group that took part.
+func (p *Pattern) Find(text string) []string {
+	wide := widen(text)
+	var groups []string
+	if p.linear != nil {
+		groups = p.findLinear(wide)
+	} else {
+		groups = p.findBacktracking(wide)
+	}
+	if len(wide) != len(text) {
+		for i, g := range groups {
+			groups[i] = narrow(g)
+		}
+	}
+	return groups
+}
+
+func (p *Pattern) findLinear(text string) []string {
+	at := p.linear.FindStringSubmatchIndex(text)
+	if at != nil && at[0] == at[1] {
+		for _, at = range p.linear.FindAllStringSubmatchIndex(text, -1) {
+			if at[0] < at[1] {
+				break
+			}
+		}
+	}
+	if at == nil || at[0] == at[1] {
+		return nil
+	}
+	groups, last := make([]string, len(at)/2), 0
+	for i := range groups {
+		if at[2*i] >= 0 {
+			groups[i], last = text[at[2*i]:at[2*i+1]], i
+		}
+	}
+	return groups[:last+1]
+}
+
+func (p *Pattern) findBacktracking(text string) []string {
+	deadline := time.Now().Add(backtrackLimit) // each search has a limit, but there may be many
+	m, err := p.backtracking.FindStringMatch(text)
+	for err == nil && m != nil && m.String() == "" && time.Now().Before(deadline) {
+		m, err = p.backtracking.FindNextMatch(m)
+	}
+	if err != nil || m == nil || m.String() == "" {
+		return nil
+	}
+	groups, last := make([]string, m.GroupCount()), 0
+	for i, g := range m.Groups() {
+		if len(g.Captures) > 0 {
+			groups[i], last = g.String(), i
+		}
+	}
+	return groups[:last+1]
+}
+
+// AppendWide appends each byte of text as a character of its own.
+//
+// ATS oddity: its patterns match bytes, so "é" is two characters.
+func AppendWide(b, text []byte) []byte {
+	for _, c := range text {
+		b = utf8.AppendRune(b, rune(c))
+	}
+	return b
+}
+
+func widen(s string) string {
+	for i := range len(s) {
+		if s[i] >= utf8.RuneSelf {
+			return string(AppendWide(nil, []byte(s)))
+		}
+	}
+	return s
+}
+
+func narrow(s string) string {
+	b := make([]byte, 0, len(s))
+	for _, r := range s {
+		b = append(b, byte(r))
+	}
+	return string(b)
+}
