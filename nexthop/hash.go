@@ -59,7 +59,7 @@ func (pl *plan) sum(req *Request) uint64 {
 	h := &pl.hash
 	if req.CacheKey == "" && req.SelectionURL == nil && h.URL != CacheURL && !pl.ats9 &&
 		(h.Key == KeyPath || h.Key == KeyPathQuery && req.URL.Query == "") {
-		return h.function().Sum(urltext.RoutedPath(req.URL.Path))
+		return h.function().Sum(urltext.RoutedPath(req.URL.Path, req.Remapped))
 	}
 	return pl.sumParts(req)
 }
@@ -106,12 +106,15 @@ func (pl *plan) keyParts(req *Request, port string) [12]string {
 	if u == nil {
 		return [12]string{req.CacheKey}
 	}
-	path := urltext.RoutedPath(u.Path)
+	path := urltext.RoutedPath(u.Path, req.Remapped)
 	if pl.ats9 {
 		path = urltext.ATS9Path(path, key == KeyURL)
 	}
 	switch key {
 	case KeyHostname:
+		if req.Remapped {
+			return [12]string{u.Host}
+		}
 		return [12]string{hostname.Lower(u.Host)}
 	case KeyPathQuery:
 		// ATS oddity: version 9 keeps a bare "?", but only for parent.config,
@@ -121,6 +124,9 @@ func (pl *plan) keyParts(req *Request, port string) [12]string {
 	case KeyPathFragment:
 		return [12]string{path, when(u.Fragment != "", "?"), u.Fragment} // ATS oddity: not "#"
 	case KeyURL:
+		if u.Host == "" && u.Scheme == "" && u != &req.URL { // a key of the cachekey plugin, such as /host/80/path
+			return [12]string{path, when(u.Query != "", "?"), u.Query}
+		}
 		v6 := strings.Contains(u.Host, ":")
 		return [12]string{
 			hostname.Lower(cmp.Or(u.Scheme, "http")), "://", when(v6, "["), hostname.Lower(u.Host), when(v6, "]"),

@@ -6,10 +6,12 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/hostname"
 )
 
 // A Request is what a strategy may know about an HTTP request. Only URL is
@@ -30,6 +32,16 @@ type Request struct {
 	// OneShot says that the body can be read only once, so the request is not
 	// retried after it was sent.
 	OneShot bool
+
+	// Only a config folder reads these three; see package atsconfig.
+	Range      bool // the request has a Range header
+	WebSocket  bool // it asks for an upgrade to WebSocket
+	OriginForm bool // its request line has a path, not an absolute URL
+
+	// Remapped says that a remap rule made URL. ATS does not parse such a URL
+	// again, so all the slashes that start its path are matched and hashed, and
+	// its host is hashed in the case that it has.
+	Remapped bool
 
 	// Time is the local time, for time rules. Zero means the health table's clock.
 	Time time.Time
@@ -56,8 +68,9 @@ type Request struct {
 }
 
 // RequestFrom describes a client's or a server's request. It starts from what
-// [WithRequest] put in r's context. Method, URL and OneShot then come from r,
-// as do Client and LocalPort if they are unset and r came from a server.
+// [WithRequest] put in r's context. Method, URL, OneShot, Range and WebSocket
+// then come from r, as do Client and LocalPort if they are unset and r came from
+// a server.
 func RequestFrom(r *http.Request) Request {
 	var req Request
 	ctx := r.Context()
@@ -66,6 +79,7 @@ func RequestFrom(r *http.Request) Request {
 	}
 	req.Method = r.Method
 	req.OneShot = hasBody(r) && r.GetBody == nil
+	req.Range, req.WebSocket = len(r.Header["Range"]) > 0, asksForWebSocket(r.Header)
 	if r.URL != nil {
 		req.URL = urlFrom(r.URL, cmp.Or(r.URL.Host, r.Host))
 	}
@@ -84,6 +98,12 @@ func RequestFrom(r *http.Request) Request {
 		req.LocalPort = uint16(local.Port)
 	}
 	return req
+}
+
+func asksForWebSocket(h http.Header) bool {
+	upgrade := h["Upgrade"]
+	return len(upgrade) > 0 && strings.EqualFold(upgrade[0], "websocket") &&
+		slices.ContainsFunc(h["Connection"], func(v string) bool { return strings.Contains(hostname.Lower(v), "upgrade") })
 }
 
 func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBody }

@@ -22,11 +22,12 @@ type settings struct {
 
 type retryKinds struct{ simple, unavailable bool }
 
-func defaultSettings() settings {
+func defaultSettings(hash nexthop.Hash) settings {
+	hash.Key, hash.URL, hash.PreferCacheKey = nexthop.KeyPathQuery, nexthop.RequestURL, true
 	return settings{cfg: nexthop.Config{
 		GoDirect: true,
 		RingMode: nexthop.SecondaryFirst,
-		Hash:     nexthop.Hash{Key: nexthop.KeyPathQuery, PreferCacheKey: true},
+		Hash:     hash,
 		Retry:    nexthop.Retry{SimpleCodes: []int{404}, MarkdownCodes: []int{503}},
 	}}
 }
@@ -60,6 +61,10 @@ func actionKeys() map[string]action {
 			return err
 		},
 		"secondary_mode": func(p *parser, s *settings, f field) error {
+			if n, ok := conftext.LeadingInt(f.value); ok && strconv.FormatInt(n, 10) != f.value {
+				p.warnf(diag.Caution, "%s: %s is read as %d", f.key, conftext.Quote(f.value), n)
+				f.value = strconv.FormatInt(n, 10)
+			}
 			s.cfg.RingMode = keywordOr(p, f, "1", map[string]nexthop.RingMode{
 				"1": nexthop.SecondaryFirst, "2": nexthop.ExhaustRing, "3": nexthop.SecondaryIfDown})
 			return nil
@@ -101,7 +106,9 @@ func actionKeys() map[string]action {
 		},
 	}
 	for _, key := range poolconf.HashKeys() {
-		actions[key] = func(_ *parser, s *settings, f field) error { return poolconf.SetHash(&s.cfg.Hash, f.key, f.value) }
+		actions[key] = func(p *parser, s *settings, f field) error {
+			return poolconf.SetHash(p.report, p.pos, &s.cfg.Hash, f.key, f.value)
+		}
 	}
 	return actions
 }

@@ -54,6 +54,9 @@ func (p *parser) destination(kind destKind, f field) (d destination, err error) 
 		var u nexthop.URL
 		u, err = nexthop.ParseURL(strings.ReplaceAll(f.value, " ", "%20"))
 		q := query{req: &nexthop.Request{URL: u}, rules: new(Rules)}
+		for _, part := range []*string{&q.req.URL.Path, &q.req.URL.Query, &q.req.URL.Fragment} {
+			*part = strings.ReplaceAll(*part, "+", "%2B") // only a request's "+" is a blank
+		}
 		d.name, d.url, d.text = hostname.Canonical(u.Host), string(q.appendURL(nil, true)), f.key+"="+u.String()
 	case destURLRegex, destHostRegex:
 		d.pattern, err = p.patterns.Compile(p.pos, f.value)

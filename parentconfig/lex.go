@@ -16,6 +16,7 @@ const (
 // A field is one key=value of a line. The key is in lower case.
 type field struct {
 	key, value string
+	quoted     bool
 	unescaped  bool // quoting has removed a backslash from the value
 }
 
@@ -41,10 +42,14 @@ func (p *parser) lex(line string) (fields []field, whole bool) {
 			whole = false
 			continue
 		}
-		f := field{key: hostname.Lower(line[:end])}
+		f := field{key: hostname.Lower(line[:end]), quoted: strings.HasPrefix(line[end+1:], `"`)}
+		written := line[end+1:]
 		if f.value, line, f.unescaped = cutValue(line[end+1:]); line != "" && !strings.Contains(blanks, line[:1]) {
 			p.errorf("no blank after the closing quote of %s", conftext.Quote(f.key))
 			return fields, false
+		}
+		if f.quoted && line == "" && strings.Contains(written, `\`) && !strings.HasSuffix(written, `"`) {
+			p.unportable("%s: ATS loses the last character of a value that has a backslash and no closing quote", f.key)
 		}
 		fields = append(fields, f)
 	}

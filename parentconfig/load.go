@@ -40,6 +40,11 @@ type Loader struct {
 	// rule. It is ATS's proxy.config.http.parent_proxies.
 	DefaultParents []nexthop.Parent
 
+	// DefaultHash gives the algorithm, seeds and replicas of the rules that do
+	// not set their own. Its other fields are ignored. It is ATS 10's
+	// proxy.config.http.parent_proxy.consistent_hash_algorithm and its relatives.
+	DefaultHash nexthop.Hash
+
 	// Lenient skips a bad line with a warning, as ATS does, instead of failing.
 	Lenient bool
 }
@@ -71,7 +76,7 @@ func (l Loader) parse(text conftext.Text) (*Rules, error) {
 		report.Warnf(diag.Position{File: text.Name, Line: 1}, diag.Unportable, "ATS cannot read a file saved with %s", text.Encoding)
 	}
 	var (
-		p     = newParser(report)
+		p     = newParser(report, &l)
 		rules []*rule
 		cfgs  []nexthop.Config
 	)

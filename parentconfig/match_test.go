@@ -68,7 +68,15 @@ func TestURLMatching(t *testing.T) {
 		{"dest_domain=. port=443-444 scheme=HTTPS", "https://h https://h:444", "http://h:443 https://h:445"},
 		{"dest_domain=. prefix=//a%2f", "http://h/a%2fb http://h//a%2f", "http://h/a/ http://h/A%2f http://h/x/a%2f"},
 		{"dest_domain=. suffix=js,.CSS", "http://h/xjs http://h/a.css?q http://h/a;b.JS", "http://h/acss http://h/a?js http://h/a.js;v"},
-		{"dest_domain=. suffix=a,*", "http://h http://h/b", ""},
+		{"dest_domain=. suffix=*", "http://h http://h/b", ""},
+		{"dest_domain=. suffix=a,*", "http://h/a http://h/b*", "http://h/b"},
+		{`dest_domain=. suffix="ts, jpg"`, "http://h/a.ts", "http://h/a.jpg"},
+		{`dest_domain=. prefix="" method=""`, "http://h/a", ""},
+		{`url_regex=\d+/x`, "http://h/d/x", "http://h/1/x"},
+		{`url_regex=\\d+/x`, "http://h/1/x", "http://h/d/x"},
+		{`url_regex=\?x`, "http://h/?x", "http://h/x"}, // without the backslash it is no pattern
+		{`url_regex=/a\sb\?c\sd`, "http://h/a+b?c+d http://h/a%20b?c%20d", "http://h/a%2Bb?c+d"},
+		{`url=http://h/a+b`, "http://h/a%2Bb", "http://h/a+b"},
 		{"dest_domain=. port=80-90 port=85-95", "http://h:85", "http://h:80 http://h:95"},
 	} {
 		rules := parse(t, c.rule+" parent=p:80")

@@ -77,6 +77,10 @@ func parseParents(text string, defaultPort uint16) *parentList {
 	if list.parents == nil {
 		list.errs = append(list.errs, errors.New("the list is empty"))
 	}
+	// A password may hold separators, so no item of such a list is safe to show.
+	if list.errs != nil && strings.Contains(text, "@") {
+		list.errs = []error{fmt.Errorf("%s: %w; give them in Transport.Credentials or -parent-auth-file", conftext.Quote(text), hostname.ErrUser)}
+	}
 	return list
 }
 

@@ -18,6 +18,7 @@ import (
 // A parser turns lines into rules.
 type parser struct {
 	report *conftext.Report
+	loader *Loader
 	pos    diag.Position
 
 	destinations map[string]destKind
@@ -30,9 +31,9 @@ type parser struct {
 	buffers  *sync.Pool
 }
 
-func newParser(report *conftext.Report) *parser {
+func newParser(report *conftext.Report, l *Loader) *parser {
 	return &parser{
-		report:       report,
+		report: report, loader: l,
 		destinations: destinationKeys(), specifiers: specifierKeys(), actions: actionKeys(),
 		lists: map[listKey]*parentList{}, patterns: pattern.Compiler{Report: report},
 		buffers: &sync.Pool{New: func() any { return new([]byte) }},
@@ -51,7 +52,7 @@ func (p *parser) line(pos diag.Position, text string) (*rule, nexthop.Config, bo
 	p.pos = pos
 	faults := p.report.Faults()
 	fields, known := p.lex(text)
-	d := draft{settings: defaultSettings(), seen: map[string]bool{}}
+	d := draft{settings: defaultSettings(p.loader.DefaultHash), seen: map[string]bool{}}
 	for _, f := range fields {
 		known = p.field(&d, f) && known
 	}
@@ -103,12 +104,14 @@ func (p *parser) apply(d *draft, f field) (err error) {
 		}
 		d.rule.dest.kind = kind
 	}
+	if f.quoted && f.value == "" && mayBeEmpty(f.key) {
+		p.takeEmpty(d, f.key)
+		return nil
+	}
 	if err := checkValue(f); err != nil {
 		return err
 	}
-	if advice := misleading(f); advice != "" {
-		p.warnf(diag.Caution, "%s: %s", f.key, advice)
-	}
+	f = p.readAsATS(f)
 	switch {
 	case p.destinations[f.key] != 0:
 		d.rule.dest, err = p.destination(d.rule.dest.kind, f)
@@ -147,22 +150,6 @@ func checkValue(f field) error {
 		}
 	}
 	return conftext.Lookalike(value)
-}
-
-// misleading returns advice on a value that is valid, but does not mean what it
-// seems to.
-func misleading(f field) string {
-	switch {
-	case f.unescaped && strings.HasSuffix(f.key, "_regex"):
-		return "quotes remove each backslash; double it, or leave the quotes out"
-	case f.key == "suffix" && (strings.ContainsAny(f.value, ";|") || strings.Contains(f.value, "*.")):
-		return "suffixes are plain text between commas, such as jpg,png"
-	case f.key == "prefix" && strings.ContainsAny(f.value, "*?"):
-		return "a prefix is plain text, and is matched against the path alone"
-	case f.key == "dest_host" && f.value[0] == '.':
-		return "no host starts with a dot; dest_domain covers subdomains"
-	}
-	return ""
 }
 
 func (p *parser) boolean(f field) (bool, error) {

@@ -45,7 +45,7 @@ func TestActionsMeanWhatAConfigBuiltInGoMeans(t *testing.T) {
 			Groups: one, Retry: nexthop.Retry{MarkdownCodes: []int{503}, MaxMarkdown: 3}},
 		`parent_retry=both max_simple_retries=2 simple_server_retry_responses="200, 500" unavailable_server_retry_responses=500,502,404`: {
 			Groups: one, Retry: nexthop.Retry{SimpleCodes: []int{500}, MarkdownCodes: []int{502}, MaxSimple: 2}},
-		"qstring=ignore hash_algorithm=SipHash13 hash_seed0=1 hash_seed1=0xff hash_replicas=3" + ring: {
+		"qstring=ignore hash_algorithm=siphash13 hash_seed0=1 hash_seed1=0255 hash_replicas=3" + ring: {
 			Groups: one, Policy: nexthop.ConsistentHash, Hash: nexthop.Hash{SipHash13: true, Seed0: 1, Seed1: 255, Replicas: 3}},
 	} {
 		rules := parse(t, "dest_domain=. primary_parent=a:80;b:80 go_direct=false "+actions)
@@ -99,6 +99,8 @@ func TestErrors(t *testing.T) {
 		"dest_domain=. parent=::1":                              "brackets",
 		"dest_domain=. parent=p:80|NaN":                         "not a number",
 		"dest_domain=. parent=p:80|100001":                      "not a number from 0 to 100000",
+		`dest_domain=. parent="u:secret@p:3128"`:                "user or password",
+		`dest_domain=. parent="u:secret,secret&x@p:80"`:         "user or password",
 		"dest_domain=. parent=u:secret@p:80":                    `"…@p:80"`,
 		`url_regex=a\hb parent=p:80`:                            `\h is not supported`,
 		"url_regex=( parent=p:80":                               "missing closing )",

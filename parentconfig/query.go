@@ -35,7 +35,7 @@ func (q *query) port() uint16 {
 }
 
 func (q *query) routedPath(inWholeURL bool) string {
-	path := urltext.RoutedPath(q.req.URL.Path)
+	path := urltext.RoutedPath(q.req.URL.Path, q.req.Remapped)
 	if q.rules.ats9 {
 		return urltext.ATS9Path(path, inWholeURL)
 	}
@@ -81,7 +81,7 @@ func (q *query) destinationIn(r addrRange) bool {
 	return false
 }
 
-// appendURL appends the URL as url and url_regex see it: percent-decoded.
+// appendURL appends the URL as url and url_regex see it: unescaped.
 func (q *query) appendURL(b []byte, foldHost bool) []byte {
 	u := &q.req.URL
 	if u.Scheme != "" {
@@ -98,12 +98,12 @@ func (q *query) appendURL(b []byte, foldHost bool) []byte {
 	if u.Port != 0 {
 		b = strconv.AppendUint(append(b, ':'), uint64(u.Port), 10)
 	}
-	b = urltext.AppendDecoded(b, q.routedPath(true))
+	b = urltext.AppendUnescaped(b, q.routedPath(true))
 	if u.Query != "" {
-		b = urltext.AppendDecoded(append(b, '?'), u.Query)
+		b = urltext.AppendUnescaped(append(b, '?'), u.Query)
 	}
 	if u.Fragment != "" {
-		b = urltext.AppendDecoded(append(b, '#'), u.Fragment)
+		b = urltext.AppendUnescaped(append(b, '#'), u.Fragment)
 	}
 	return b
 }

@@ -97,7 +97,7 @@ func (s *specifier) aim(req *nexthop.Request, r *rand.Rand) {
 	case specPrefix:
 		req.URL.Path = "/" + urltext.Safe(s.word) + req.URL.Path[1:]
 	case specSuffix:
-		req.URL.Path += s.suffixes[r.IntN(len(s.suffixes))]
+		req.URL.Path += urltext.Safe(s.suffixes[r.IntN(len(s.suffixes))])
 	case specTime:
 		req.Time = sample.TimeOfDay(s.times.from + r.Int32N(s.times.offset(s.times.to)+1))
 	case specClient:

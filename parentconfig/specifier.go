@@ -79,11 +79,12 @@ func (p *parser) specifier(kind specKind, f field) (s specifier, err error) {
 }
 
 func parseSuffixes(list string) ([]string, error) {
-	suffixes := strings.FieldsFunc(list, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })
+	// ATS oddities: blanks belong to the item, and so does a "*" that is not alone.
+	suffixes := strings.FieldsFunc(list, func(r rune) bool { return r == ',' })
 	if len(suffixes) == 0 {
 		return nil, errors.New("the list is empty")
 	}
-	if slices.Contains(suffixes, "*") {
+	if len(suffixes) == 1 && suffixes[0] == "*" {
 		return []string{""}, nil
 	}
 	return suffixes, nil

@@ -23,11 +23,11 @@ func (d *decoder) failover(s *draft, n *yaml.Node) bool {
 	ok := d.read(m, "failover", handlers{
 		"ring_mode": d.orDefault(keyword(d, &cfg.RingMode, map[string]nexthop.RingMode{
 			"exhaust_ring": nexthop.ExhaustRing, "alternate_ring": nexthop.AlternateRing, "peering_ring": nexthop.PeeringRing})),
-		"max_simple_retries":      scalar(d, &cfg.Retry.MaxSimple, asRetryLimit),
-		"max_unavailable_retries": scalar(d, &cfg.Retry.MaxMarkdown, asRetryLimit),
+		"max_simple_retries":      integer(d, &cfg.Retry.MaxSimple, asRetryLimit),
+		"max_unavailable_retries": integer(d, &cfg.Retry.MaxMarkdown, asRetryLimit),
 		"response_codes":          d.codes(&cfg.Retry.SimpleCodes),
 		"markdown_codes":          d.codes(&cfg.Retry.MarkdownCodes),
-		"self":                    scalar(d, &cfg.Self, asSelf),
+		"self":                    d.optional(scalar(d, &cfg.Self, asSelf)),
 		"health_check": d.eachScalar(func(e entry) error {
 			var active bool
 			err := d.orDefault(keyword(d, &active, map[string]bool{"passive": false, "active": true}))(e)
@@ -47,6 +47,36 @@ func (d *decoder) failover(s *draft, n *yaml.Node) bool {
 		d.idle(m, "without markdown_codes", "max_unavailable_retries")
 	}
 	return ok && d.report.Faults() == faults
+}
+
+// warnOfMarkdownCodes warns of the markdown codes that can never count as a
+// failure. A code counts only when it causes a retry of that kind.
+func (d *decoder) warnOfMarkdownCodes(cfg *nexthop.Config, strategy *mapping) {
+	retry := &cfg.Retry
+	if len(retry.MarkdownCodes) == 0 {
+		return
+	}
+	failover, _ := strategy.get("failover")
+	e, _ := d.mapping(failover.value, "failover", 0).get("markdown_codes")
+	if e.key == nil {
+		return // the load has been stopped
+	}
+	if retry.MaxMarkdown < 0 {
+		d.warnf(e.key, diag.NoEffect, "markdown_codes never count, because max_unavailable_retries is 0")
+		return
+	}
+	attempts := 0
+	for i, group := range cfg.Groups {
+		if i == 0 && cfg.RingMode == nexthop.PeeringRing {
+			group = group[:1] // a request asks only one peer
+		}
+		attempts += len(group)
+	}
+	for _, code := range retry.MarkdownCodes {
+		if slices.Contains(retry.SimpleCodes, code) && cmp.Or(retry.MaxSimple, 1) >= attempts {
+			d.warnf(e.key, diag.NoEffect, "markdown_codes: %d never counts: it is in response_codes too, and max_simple_retries covers every host", code)
+		}
+	}
 }
 
 func asSelf(s string) (hoststatus.Self, error) {
@@ -79,7 +109,7 @@ func (d *decoder) eachScalar(handle func(entry) error) func(entry) error {
 
 func (d *decoder) codes(to *[]int) func(entry) error {
 	return d.eachScalar(func(e entry) error {
-		s, err := d.text(e.value)
+		s, err := d.number(e)
 		if err != nil {
 			return err
 		}

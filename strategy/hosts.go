@@ -107,7 +107,7 @@ func (d *decoder) host(n *yaml.Node, s *draft) parentResult {
 	ok := d.read(m, "a host", handlers{
 		"host":        scalar(d, &p.Host, asHost),
 		"weight":      scalar(d, &p.Weight, poolconf.Weight),
-		"hash_string": scalar(d, &p.HashName, asText),
+		"hash_string": d.optional(scalar(d, &p.HashName, asText)),
 		"protocol":    func(entry) error { return nil }, // read below
 		"healthcheck": func(e entry) error {
 			d.warnf(e.key, diag.NoEffect, "healthcheck has no effect; give a protocol a health_check_url")
@@ -129,6 +129,8 @@ func (d *decoder) host(n *yaml.Node, s *draft) parentResult {
 func asHost(s string) (string, error) {
 	host, port, err := hostname.Split(s)
 	switch {
+	case errors.Is(err, hostname.ErrUser):
+		return "", err
 	case err != nil:
 		return "", fmt.Errorf("%s is not a host name or IP address", conftext.Quote(s))
 	case port != 0:
@@ -186,7 +188,7 @@ func (d *decoder) protocol(n *yaml.Node) (proto protocol, ok bool) {
 	d.warnOfMerge(m)
 	ok = d.read(m, "a protocol", handlers{
 		"scheme": d.schemeKey(&proto.scheme),
-		"port":   scalar(d, &proto.port, hostname.ParsePort),
+		"port":   integer(d, &proto.port, hostname.ParsePort),
 		"health_check_url": func(e entry) error {
 			text, _ := d.text(e.value)
 			if isCheckURL(text) {

@@ -92,6 +92,7 @@ func (l Loader) load(src *source) (*Set, error) {
 
 func (l Loader) decode(src *source, text string, tabWidth int) (*Set, error) {
 	d := newDecoder(src, &conftext.Report{Lenient: l.Lenient})
+	d.ats9 = l.Options.ATS9
 	pools := d.strategies(d.parse(text, tabWidth), l.Options)
 	warnings, err := d.report.Result()
 	if err != nil {

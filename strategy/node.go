@@ -24,6 +24,7 @@ type decoder struct {
 	report *conftext.Report
 	mask   mask
 	budget int
+	ats9   bool
 
 	merged map[*yaml.Node]*mapping // nil while a node is being merged
 	hosts  map[nodeUse]parentResult

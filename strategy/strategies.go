@@ -173,13 +173,13 @@ func (d *decoder) strategyKeys(s *draft) handlers {
 		"failover":           readLater,
 	}
 	for _, key := range poolconf.HashKeys() {
-		keys[key] = func(e entry) error {
-			value, err := d.text(e.value)
+		keys[key] = d.optional(func(e entry) error {
+			value, err := d.number(e)
 			if err != nil {
 				return err
 			}
-			return poolconf.SetHash(&cfg.Hash, key, value)
-		}
+			return poolconf.SetHash(d.report, d.position(e.key), &cfg.Hash, key, value)
+		})
 	}
 	return keys
 }
@@ -217,6 +217,12 @@ func (d *decoder) warnOfStrategy(s *draft, m *mapping) {
 		d.report.Warnf(cfg.Source, diag.NoEffect, "health_check: active has no effect, as no host has a health_check_url")
 	}
 	d.warnOfMerge(m)
+	d.warnOfMarkdownCodes(cfg, m)
+	for _, e := range m.entries {
+		if d.ats9 && poolconf.NewInATS10(e.name) {
+			d.warnf(e.key, diag.Unportable, "ATS 9 would drop this strategy: it has no %s", e.name)
+		}
+	}
 	poolconf.WarnOfPolicy(d.report, cfg)
 	if !poolconf.Hashes(cfg.Policy) {
 		if e, has := m.get("hash_key"); has {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"strconv"
 	"strings"
 
 	"gopkg.in/yaml.v3"
@@ -67,6 +68,56 @@ func scalar[T any](d *decoder, to *T, parse func(string) (T, error)) func(entry)
 	}
 }
 
+// number is like text, but turns a whole number into plain decimal.
+//
+// ATS oddity: its YAML library reads a leading zero as octal, quoted or not.
+func (d *decoder) number(e entry) (string, error) {
+	s, err := d.text(e.value)
+	digits := strings.TrimPrefix(s, "+")
+	if err != nil || len(digits) < 2 || digits[0] != '0' {
+		return digits, err
+	}
+	if hex, ok := strings.CutPrefix(hostname.Lower(digits), "0x"); ok {
+		if n, err := strconv.ParseUint(hex, 16, 64); err == nil {
+			return strconv.FormatUint(n, 10), nil
+		}
+	} else if n, err := strconv.ParseUint(digits, 8, 64); err == nil {
+		if n > 7 {
+			d.warnf(e.key, diag.Caution, "%s: %s is read as %d, as in ATS, where a leading zero means octal", e.name, s, n)
+		}
+		return strconv.FormatUint(n, 10), nil
+	} else if strings.Trim(digits, "0123456789") == "" {
+		d.warnf(e.key, diag.Unportable, "%s: ATS would drop this strategy: a leading zero means octal there, and %s is not octal", e.name, s)
+	}
+	return digits, nil
+}
+
+// integer is like scalar, for a whole number.
+func integer[T any](d *decoder, to *T, parse func(string) (T, error)) func(entry) error {
+	return func(e entry) error {
+		s, err := d.number(e)
+		if err == nil {
+			*to, err = parse(s)
+		}
+		return err
+	}
+}
+
+func isEmpty(n *yaml.Node) bool {
+	return isNull(n) || resolve(n).Kind == yaml.ScalarNode && resolve(n).Value == ""
+}
+
+// optional makes an empty value a warning, for a key that can do without one.
+func (d *decoder) optional(handle func(entry) error) func(entry) error {
+	return func(e entry) error {
+		if !isEmpty(e.value) {
+			return handle(e)
+		}
+		d.warnf(e.key, diag.NoEffect, "%s is empty, and has no effect", e.name)
+		return nil
+	}
+}
+
 func asText(s string) (string, error) { return s, nil }
 
 func asBool(s string) (bool, error) {
@@ -98,7 +149,7 @@ func keyword[T any](d *decoder, to *T, words map[string]T) func(entry) error {
 // orDefault makes a bad word a warning. ATS oddity: it keeps the default.
 func (d *decoder) orDefault(handle func(entry) error) func(entry) error {
 	return func(e entry) error {
-		if _, err := d.text(e.value); err != nil && !isNull(e.value) {
+		if _, err := d.text(e.value); err != nil && !isEmpty(e.value) {
 			return err
 		}
 		if err := handle(e); err != nil {

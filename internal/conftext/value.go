@@ -119,3 +119,11 @@ func distance(a, b string) int {
 	}
 	return row[len(b)]
 }
+
+// LeadingInt reads the decimal number that s starts with, as C's atoi does.
+func LeadingInt(s string) (n int64, ok bool) {
+	s = strings.TrimSpace(s)
+	digits := strings.TrimPrefix(strings.TrimPrefix(s, "+"), "-")
+	n, err := strconv.ParseInt(s[:len(s)-len(strings.TrimLeft(digits, "0123456789"))], 10, 64)
+	return n, err == nil
+}

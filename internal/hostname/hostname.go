@@ -103,6 +103,9 @@ func Authority(host string, port uint16) string {
 // Split parses "host", "host:port", "[v6]", "[v6]:port" or a bare IPv6
 // address. The port is 0 if there is none. Its errors do not repeat s.
 func Split(s string) (host string, port uint16, err error) {
+	if strings.Contains(s, "@") {
+		return "", 0, ErrUser
+	}
 	host, digits, hasPort := s, "", false
 	if rest, ok := strings.CutPrefix(s, "["); ok {
 		var after string
@@ -142,6 +145,9 @@ func DefaultPort(scheme string) uint16 {
 	}
 	return 80
 }
+
+// ErrUser is the error for an address written as user:password@host.
+var ErrUser = errors.New("an address is a host and port, with no user or password")
 
 var (
 	errHost = errors.New("not a host name or IP address")

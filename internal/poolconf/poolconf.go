@@ -5,6 +5,7 @@ package poolconf
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -58,31 +59,41 @@ func HashKeys() []string {
 	return []string{"hash_algorithm", "hash_seed0", "hash_seed1", "hash_replicas"}
 }
 
-// SetHash applies one of HashKeys.
-func SetHash(h *nexthop.Hash, key, value string) (err error) {
+// SetHash applies one of HashKeys, found at pos. Numbers are decimal.
+func SetHash(report *conftext.Report, pos diag.Position, h *nexthop.Hash, key, value string) (err error) {
+	readAs := func(meaning, why string) {
+		report.Warnf(pos, diag.Caution, "%s: %s is read as %s, as in ATS, %s", key, conftext.Quote(value), meaning, why)
+	}
 	switch key {
 	case "hash_algorithm":
 		h.SipHash13, err = conftext.Keyword(value, map[string]bool{"siphash24": false, "siphash13": true})
-	case "hash_seed0":
-		h.Seed0, err = seed(value)
-	case "hash_seed1":
-		h.Seed1, err = seed(value)
+		if h.SipHash13 && value != "siphash13" { // ATS oddity
+			h.SipHash13 = false
+			readAs("siphash24", "which knows the name only in lower case")
+		}
+	case "hash_seed0", "hash_seed1":
+		var seed uint64
+		if digits, hex := strings.CutPrefix(strings.ToLower(value), "0x"); hex && digits != "" && strings.Trim(digits, "0123456789abcdef") == "" {
+			readAs("0", "which stops at the x") // ATS oddity
+		} else if seed, err = strconv.ParseUint(value, 10, 64); err != nil {
+			return fmt.Errorf("%s is not an unsigned 64-bit number", conftext.Quote(value))
+		}
+		if key == "hash_seed0" {
+			h.Seed0 = seed
+		} else {
+			h.Seed1 = seed
+		}
 	case "hash_replicas":
-		h.Replicas, err = conftext.Int(value, 1, limit.Replicas)
+		if h.Replicas, err = conftext.Int(value, 0, limit.Replicas); err == nil && h.Replicas == 0 {
+			report.Warnf(pos, diag.Caution, "%s: 0 is read as the default, 1024", key)
+		}
 	}
 	return err
 }
 
-func seed(s string) (uint64, error) {
-	digits, base := s, 10
-	if hex, ok := strings.CutPrefix(strings.ToLower(s), "0x"); ok {
-		digits, base = hex, 16
-	}
-	n, err := strconv.ParseUint(digits, base, 64)
-	if err != nil {
-		return 0, fmt.Errorf("%s is not an unsigned 64-bit number", conftext.Quote(s))
-	}
-	return n, nil
+// NewInATS10 reports whether a key of either format is unknown to version 9.
+func NewInATS10(key string) bool {
+	return key == "host_override" || key == "use_pristine" || key == "hash_url" || slices.Contains(HashKeys(), key)
 }
 
 // Hashes reports whether the policy reads the hash settings.

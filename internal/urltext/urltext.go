@@ -49,9 +49,10 @@ func Safe(s string) string {
 
 // RoutedPath returns the path that ATS matches and hashes.
 //
-// ATS oddity: its URL parser keeps only one leading slash.
-func RoutedPath(path string) string {
-	if len(path) > 1 && path[0] == '/' && path[1] != '/' {
+// ATS oddity: its URL parser keeps only one leading slash, but the path that a
+// remap rule makes is not parsed again.
+func RoutedPath(path string, remapped bool) string {
+	if len(path) > 1 && path[0] == '/' && (path[1] != '/' || remapped) {
 		return path
 	}
 	return withOneSlash(path)
@@ -82,14 +83,20 @@ func Decode(s string) string {
 	if !strings.Contains(s, "%") {
 		return s
 	}
-	return string(AppendDecoded(nil, s))
+	return string(appendDecoded(nil, s, '+'))
 }
 
-// AppendDecoded appends Decode(s) to b.
-func AppendDecoded(b []byte, s string) []byte {
+// AppendUnescaped appends s as ATS decodes it for matching.
+//
+// ATS oddity: "+" becomes a blank, even in a path.
+func AppendUnescaped(b []byte, s string) []byte { return appendDecoded(b, s, ' ') }
+
+func appendDecoded(b []byte, s string, plus byte) []byte {
 	for i := 0; i < len(s); i++ {
 		c := s[i]
-		if c == '%' && i+2 < len(s) {
+		if c == '+' {
+			c = plus
+		} else if c == '%' && i+2 < len(s) {
 			if high, low := unhex(s[i+1]), unhex(s[i+2]); high|low < 16 {
 				c = high<<4 | low
 				i += 2

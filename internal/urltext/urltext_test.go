@@ -20,7 +20,7 @@ func TestRawPath(t *testing.T) {
 
 func TestRoutedPath(t *testing.T) {
 	for path, want := range map[string]string{"": "/", "/": "/", "///": "/", "//a//b": "/a//b", "a": "/a", "/a;": "/a;"} {
-		assert.Equal(t, want, RoutedPath(path))
+		assert.Equal(t, want, RoutedPath(path, false))
 	}
 }
 
