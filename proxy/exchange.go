@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/sendqueue"
 	"github.com/cachetier/cachetier/internal/upstream"
 )
 
@@ -221,6 +222,7 @@ func (x *exchange) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 			x.unlink = context.AfterFunc(ctx, func() { x.cancel(context.Cause(ctx)) })
 		}
 	}
+	sendqueue.Shorten(bareConn(conn))
 	watched := &watchedConn{conn, x}
 	x.received.Add(int64(buffered.Reader.Buffered()))
 	x.hijacked.Store(watched)

@@ -9,6 +9,8 @@ import (
 	"net"
 	"net/http"
 	"sync"
+
+	"github.com/cachetier/cachetier/internal/sendqueue"
 )
 
 // serveConnect opens a tunnel and relays it (RFC 9110, section 9.3.6).
@@ -21,6 +23,7 @@ func (h *Handler) serveConnect(x *exchange, r *http.Request) {
 		return
 	}
 	defer upstream.Close()
+	sendqueue.Shorten(bareConn(upstream))
 	if r.ProtoMajor > 1 {
 		if err := joinStream(x, r, upstream); err != nil {
 			h.record(r, nil, err)
