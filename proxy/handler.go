@@ -122,6 +122,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	h.once.Do(h.init)
 	x, r := h.begin(w, r)
 	defer x.end(r)
+	if r.Method == http.MethodOptions && r.RequestURI == "*" { // about this server, which net/http tells anyone
+		answerAsFinalRecipient(x, r)
+		return
+	}
 	if err := h.admit(r); err != nil {
 		h.refuse(x, r, err)
 		return

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/cachetier/cachetier/internal/via"
 )
 
 // members yields the items of a field whose value is a list of tokens.
@@ -128,13 +130,5 @@ func (v *viaEntry) add(h http.Header, major, minor int) {
 }
 
 func (v *viaEntry) loops(h http.Header) bool {
-	if !v.inRequests {
-		return false
-	}
-	for entry := range members(h["Via"]) {
-		if f := strings.Fields(entry); len(f) >= 2 && strings.EqualFold(f[1], v.name) {
-			return true
-		}
-	}
-	return false
+	return v.inRequests && via.Count(h["Via"], v.name) > 0
 }

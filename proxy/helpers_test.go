@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -54,6 +55,18 @@ func serve(t *testing.T, h http.Handler) *url.URL {
 	return urlOf(s)
 }
 
+func serveFunc(t *testing.T, h http.HandlerFunc) *url.URL { return serve(t, h) }
+
+// serveH2 starts an HTTP/2 server, and returns a transport that trusts it.
+func serveH2(t *testing.T, h http.Handler) (*url.URL, *http.Transport) {
+	s := unstarted(t, h)
+	s.EnableHTTP2 = true
+	s.StartTLS()
+	transport := s.Client().Transport.(*http.Transport)
+	transport.DisableCompression = true
+	return urlOf(s), transport
+}
+
 func urlOf(s *httptest.Server) *url.URL {
 	scheme, host, _ := strings.Cut(s.URL, "://")
 	return &url.URL{Scheme: scheme, Host: host}
@@ -84,6 +97,14 @@ func serveTCP(t *testing.T, handle func(*peer)) *url.URL {
 	return &url.URL{Scheme: "http", Host: ln.Addr().String()}
 }
 
+// canned starts an origin that answers one request with text, and hangs up.
+func canned(t *testing.T, text string) *url.URL {
+	return serveTCP(t, func(p *peer) {
+		p.head()
+		p.send(text)
+	})
+}
+
 // mirror starts an origin whose answer is the head of the request, as it came.
 func mirror(t *testing.T) *url.URL {
 	return serveTCP(t, func(p *peer) {
@@ -101,7 +122,7 @@ type peer struct {
 }
 
 func newPeer(t *testing.T, conn net.Conn) *peer {
-	assert.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	_ = conn.SetDeadline(time.Now().Add(patience)) // fails only if the test has ended
 	return &peer{t, conn.(*net.TCPConn), bufio.NewReader(conn)}
 }
 
@@ -129,6 +150,20 @@ func (p *peer) head() string {
 	return head
 }
 
+// rest reads until the other side closes or resets the connection.
+func (p *peer) rest() string {
+	text, err := io.ReadAll(p)
+	assert.NotErrorIs(p.t, err, os.ErrDeadlineExceeded, "the connection was held open")
+	return strings.ReplaceAll(string(text), "\r\n", "\n")
+}
+
+func (p *peer) take(n int) string {
+	text := make([]byte, n)
+	_, err := io.ReadFull(p, text)
+	assert.NoError(p.t, err)
+	return string(text)
+}
+
 // response reads a whole response.
 func (p *peer) response() (*http.Response, string) {
 	p.t.Helper()
@@ -152,6 +187,23 @@ func ask(t *testing.T, server *url.URL, line string, fields ...string) (*http.Re
 }
 
 func statusOf(resp *http.Response, _ string) int { return resp.StatusCode }
+
+// results sets h's Done hook.
+func results(h *proxy.Handler) <-chan proxy.Result {
+	done := make(chan proxy.Result, 100)
+	h.Done = func(_ *http.Request, r proxy.Result) { done <- r }
+	return done
+}
+
+func await[T any](t *testing.T, c <-chan T) (value T) {
+	t.Helper()
+	select {
+	case value = <-c:
+	case <-time.After(patience):
+		require.FailNow(t, "nothing came")
+	}
+	return value
+}
 
 type roundTripFunc func(*http.Request) (*http.Response, error)
 
