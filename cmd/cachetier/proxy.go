@@ -6,13 +6,10 @@ import (
 	"errors"
 	"flag"
 	"log/slog"
-	"net"
-	"net/http"
 	"os"
 	"os/signal"
 	"sync"
 	"syscall"
-	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
@@ -22,6 +19,7 @@ import (
 type proxy struct {
 	*proxyFlags
 	log       *slog.Logger
+	access    slog.Handler // nil if there is no access log
 	health    hoststatus.Table
 	transport nexthop.Transport
 
@@ -42,7 +40,18 @@ func proxyCommand(flags *flag.FlagSet, std streams) func(context.Context, []stri
 		if err := p.check(); err != nil {
 			return usageError{err}
 		}
-		p.log = p.newLogger(std.err)
+		p.followIdleTimeout(flags)
+		p.stats.parents = newParentCounters(&p.health)
+
+		signal.Ignore(syscall.SIGPIPE) // or the proxy ends with whoever reads its log
+		queue := newLogQueue(std.err, &p.stats.droppedLogLines)
+		defer queue.close()
+		p.log = slog.New(p.newLogHandler(queue, p.logLevel))
+		closeAccessLog, err := p.openAccessLog(std.out)
+		if err != nil {
+			return err
+		}
+		defer closeAccessLog()
 		return p.run(ctx)
 	}
 }
@@ -65,7 +74,7 @@ func (p *proxy) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	servers, err := p.listen(work, handler)
+	servers, err := p.listen(work, p.withAttempts(handler))
 	if err != nil {
 		return err
 	}
@@ -111,82 +120,4 @@ func (p *proxy) viaName() hoststatus.Self {
 		return p.options.Self
 	}
 	return hoststatus.Self{Names: []string{"cachetier-" + rand.Text()[:10]}}
-}
-
-// servers are the proxy's listeners.
-type servers struct {
-	all []*http.Server
-
-	// Held for reading by each handler, since Shutdown does not wait for tunnels.
-	busy sync.RWMutex
-}
-
-func (p *proxy) listen(work context.Context, handler http.Handler) (*servers, error) {
-	admin, err := p.adminHandler()
-	if err != nil {
-		return nil, err
-	}
-	s := new(servers)
-	var listeners []net.Listener
-	for _, port := range []struct {
-		role, addr string
-		handler    http.Handler
-	}{{"admin", p.admin, admin}, {"carp", p.carpListen, handler}, {"proxy", p.listenAddr, handler}} {
-		if port.addr == "" {
-			continue
-		}
-		ln, err := net.Listen("tcp", port.addr)
-		if err != nil {
-			for _, ln := range listeners {
-				ln.Close()
-			}
-			return nil, err
-		}
-		listeners = append(listeners, ln)
-		server := &http.Server{
-			Handler:           s.track(port.handler),
-			BaseContext:       func(net.Listener) context.Context { return work },
-			ErrorLog:          slog.NewLogLogger(p.log.Handler(), slog.LevelWarn),
-			ReadHeaderTimeout: 30 * time.Second,
-			IdleTimeout:       2 * time.Minute,
-		}
-		s.all = append(s.all, server)
-		p.tasks = append(p.tasks, func(context.Context) error {
-			if err := server.Serve(ln); !errors.Is(err, http.ErrServerClosed) {
-				return err
-			}
-			return nil
-		})
-		p.log.Info("listening", "role", port.role, "addr", ln.Addr().String())
-	}
-	return s, nil
-}
-
-func (s *servers) track(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		s.busy.RLock()
-		defer s.busy.RUnlock()
-		next.ServeHTTP(w, r)
-	})
-}
-
-// shutDown stops accepting, and gives requests and tunnels a while to finish.
-func (s *servers) shutDown(grace time.Duration) {
-	ctx, cancel := context.WithTimeout(context.Background(), grace)
-	defer cancel()
-	var stopping sync.WaitGroup
-	for _, server := range s.all {
-		stopping.Go(func() {
-			if server.Shutdown(ctx) != nil {
-				server.Close()
-			}
-		})
-	}
-	stopping.Wait()
-	go func() {
-		s.busy.Lock()
-		defer s.busy.Unlock()
-		cancel()
-	}()
-	<-ctx.Done()
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/subtle"
 	"net/http"
+	"sync/atomic"
 
 	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/collapse"
@@ -33,6 +34,9 @@ type stats struct {
 	collapse *collapse.Transport
 	carp     *carp.Node
 	icp      *icp.Node
+	parents  *parentCounters
+
+	droppedLogLines atomic.Int64
 }
 
 func (s *stats) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
@@ -40,18 +44,20 @@ func (s *stats) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 		Collapse *collapse.Stats `json:"collapse,omitempty"`
 		CARP     *carp.Stats     `json:"carp,omitempty"`
 		ICP      *icp.Stats      `json:"icp,omitempty"`
+
+		Parents         map[string]parentStats `json:"parents,omitempty"`
+		DroppedLogLines int64                  `json:"dropped_log_lines,omitempty"`
 	}
+	all.Parents, all.DroppedLogLines = s.parents.stats(), s.droppedLogLines.Load()
 	if s.collapse != nil {
-		all.Collapse = pointerTo(s.collapse.Stats())
+		all.Collapse = new(s.collapse.Stats())
 	}
 	if s.carp != nil {
-		all.CARP = pointerTo(s.carp.Stats())
+		all.CARP = new(s.carp.Stats())
 	}
 	if s.icp != nil {
-		all.ICP = pointerTo(s.icp.Stats())
+		all.ICP = new(s.icp.Stats())
 	}
 	w.Header().Set("Content-Type", "application/json")
 	_ = printJSON(w, all) // a failure means that the client has gone
 }
-
-func pointerTo[T any](value T) *T { return &value }

@@ -46,6 +46,9 @@ func (p *proxy) withCARP(h *httpproxy.Handler) (http.Handler, error) {
 		p.logArray(a)
 	}
 	node.OnPlace = func(r *http.Request, place carp.Placement) {
+		if place.ForwardedTo != "" {
+			noteAttempt(r.Context(), place.ForwardedTo)
+		}
 		p.log.LogAttrs(r.Context(), slog.LevelDebug, "placed", slog.String("status", place.Status()), slog.String("member", place.ForwardedTo))
 	}
 	p.logArray(node.Array())

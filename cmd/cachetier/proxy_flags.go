@@ -39,6 +39,7 @@ type proxyFlags struct {
 	admin, adminTokenPath, statePath string
 	grace                            time.Duration
 	logLevel                         slog.Level
+	accessLogPath                    string
 	logJSON                          bool
 }
 
@@ -79,7 +80,26 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 	flags.DurationVar(&p.grace, "grace", 10*time.Second, "how long requests may take to finish when stopping")
 	flags.TextVar(&p.logLevel, "log-level", slog.LevelInfo, "the least `level` to log; debug logs every attempt")
 	flags.BoolVar(&p.logJSON, "log-json", false, "log in JSON")
+	flags.StringVar(&p.accessLogPath, "access-log", "", "log each request to this `file`, or - for stdout")
 	return p
+}
+
+// atMostIdle returns limit, or -idle-timeout if that is shorter.
+func (p *proxyFlags) atMostIdle(limit time.Duration) time.Duration {
+	if p.idleTimeout > 0 {
+		return min(limit, p.idleTimeout)
+	}
+	return limit
+}
+
+// followIdleTimeout shortens the default -response-timeout. A silent hop is left
+// to that limit, because only it lets the request go on to the next hop.
+func (p *proxyFlags) followIdleTimeout(flags *flag.FlagSet) {
+	given := false
+	flags.Visit(func(f *flag.Flag) { given = given || f.Name == "response-timeout" })
+	if !given {
+		p.responseTimeout = p.atMostIdle(p.responseTimeout)
+	}
 }
 
 // setOrigin keeps a bad value for check to refuse, because package flag would

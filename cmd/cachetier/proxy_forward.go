@@ -28,6 +28,9 @@ func (p *proxy) forwarder(upstream http.RoundTripper) *httpproxy.Handler {
 	if o := p.origin; o != nil {
 		h.Origin = &url.URL{Scheme: o.Scheme, Host: hostname.Authority(o.Host, o.Port), Path: urltext.Decode(o.Path), RawPath: o.Path}
 	}
+	if p.access != nil {
+		h.Done = p.logAccess
+	}
 	if p.preserveHost {
 		h.Rewrite = func(r *httputil.ProxyRequest) { r.Out.Host = r.In.Host }
 	}

@@ -11,15 +11,15 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-func (p *proxy) newLogger(w io.Writer) *slog.Logger {
-	options := &slog.HandlerOptions{Level: p.logLevel}
+func (p *proxy) newLogHandler(w io.Writer, level slog.Level) slog.Handler {
+	options := &slog.HandlerOptions{Level: level}
 	if p.logJSON {
-		return slog.New(slog.NewJSONHandler(w, options))
+		return slog.NewJSONHandler(w, options)
 	}
-	return slog.New(slog.NewTextHandler(w, options))
+	return slog.NewTextHandler(w, options)
 }
 
-// trace logs attempts. It leaves out the URL, which may hold a credential.
+// trace counts and logs attempts. It leaves out the URL, which may hold a credential.
 func (p *proxy) trace() *nexthop.Trace {
 	logAt := func(level slog.Level, message string) func(context.Context, nexthop.Attempt) {
 		if level < p.logLevel {
@@ -39,8 +39,20 @@ func (p *proxy) trace() *nexthop.Trace {
 			p.log.LogAttrs(ctx, level, message, attrs...)
 		}
 	}
+	logDone := logAt(slog.LevelDebug, "attempt")
 	return &nexthop.Trace{
-		Done:     logAt(slog.LevelDebug, "attempt"),
+		Start: func(ctx context.Context, a nexthop.Attempt) {
+			p.stats.parents.started(a)
+			if p.access != nil {
+				noteAttempt(ctx, a.Hop.String())
+			}
+		},
+		Done: func(ctx context.Context, a nexthop.Attempt) {
+			p.stats.parents.ended(a)
+			if logDone != nil {
+				logDone(ctx, a)
+			}
+		},
 		Retry:    logAt(slog.LevelInfo, "retrying"),
 		Markdown: logAt(slog.LevelWarn, "parent marked down"),
 		Restore:  logAt(slog.LevelInfo, "parent restored"),

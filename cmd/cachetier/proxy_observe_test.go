@@ -1,0 +1,107 @@
+package main
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+type accessLine struct {
+	Method, Host, Path, Hop, Error   string
+	Status, Received, Sent, Attempts int
+	Shared                           bool
+}
+
+func readAccessLog(t *testing.T, path string) (lines []accessLine) {
+	text, err := os.ReadFile(path)
+	require.NoError(t, err)
+	assert.NotContains(t, string(text), "secret")
+	for line := range strings.Lines(string(text)) {
+		var entry accessLine
+		require.NoError(t, json.Unmarshal([]byte(line), &entry))
+		lines = append(lines, entry)
+	}
+	return lines
+}
+
+func (p *running) parents(t *testing.T) map[string]parentStats {
+	var all struct{ Parents map[string]parentStats }
+	require.NoError(t, json.Unmarshal([]byte(strings.TrimPrefix(ask(t, p.admin, "GET /stats"), "200 ")), &all))
+	return all.Parents
+}
+
+func TestAccessLogAndParentCounters(t *testing.T) {
+	finish := make(chan struct{})
+	dead, live := freeAddr(t), serveFunc(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Cache-Control", "max-age=60")
+		w.(http.Flusher).Flush()
+		<-finish
+		fmt.Fprint(w, "body")
+	})
+	inFolder(t, "parent.config", "dest_domain=. go_direct=false parent="+dead+";"+live)
+	p := startProxy(t, "-collapse -config parent.config -admin 127.0.0.1:0 -access-log access.log")
+	var responses []*http.Response
+	for range 2 {
+		conn := dial(t, p.addr)
+		fmt.Fprint(conn, "GET http://user:secret@o.test/a%0Ab?secret HTTP/1.0\r\n\r\n")
+		resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
+		require.NoError(t, err)
+		responses = append(responses, resp)
+	}
+	assert.Equal(t, parentStats{Attempts: 1, Failures: 1}, p.parents(t)[dead])
+	close(finish)
+	for _, resp := range responses {
+		_, err := io.ReadAll(resp.Body)
+		require.NoError(t, err)
+	}
+	assert.Contains(t, ask(t, p.addr, "GET /a"), "400")
+	p.cancel()
+	p.wait()
+
+	assert.ElementsMatch(t, []accessLine{
+		{Method: "GET", Host: "o.test", Path: "/a%0Ab", Status: 200, Sent: 4, Hop: live, Attempts: 2},
+		{Method: "GET", Host: "o.test", Path: "/a%0Ab", Status: 200, Sent: 4, Hop: live, Shared: true},
+		{Method: "GET", Host: "www.test", Path: "/a", Status: 400, Sent: 63, Error: "proxy: this is a forward proxy: ask for an absolute http or https URL"},
+	}, readAccessLog(t, "access.log"))
+}
+
+func TestTheAccessLogIsReopened(t *testing.T) {
+	inFolder(t)
+	p := startProxy(t, "-access-log access.log -origin http://"+serve(t, "origin"))
+	_ = os.Rename("access.log", "old.log") // Windows refuses, and hangUp then skips the test
+	hangUp(t)
+	p.await(t, "reloaded")
+	ask(t, p.addr, "GET /new")
+	p.cancel()
+	p.wait()
+	assert.Empty(t, readAccessLog(t, "old.log"))
+	assert.Len(t, readAccessLog(t, "access.log"), 1)
+}
+
+func TestALogThatNobodyReadsStopsNothing(t *testing.T) {
+	const lines = 20_000
+	r, w := io.Pipe()
+	var dropped atomic.Int64
+	q := newLogQueue(w, &dropped)
+	line := strings.Repeat("x", 999) + "\n"
+	for range lines {
+		fmt.Fprint(q, line)
+	}
+	assert.Positive(t, dropped.Load())
+	go func() {
+		q.close()
+		w.Close()
+	}()
+	text, err := io.ReadAll(r)
+	require.NoError(t, err)
+	assert.Equal(t, lines-int(dropped.Load()), strings.Count(string(text), line))
+}
