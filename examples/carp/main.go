@@ -4,11 +4,13 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"strings"
 	"sync"
@@ -17,6 +19,7 @@ import (
 	"github.com/cachetier/cachetier/carp"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/proxy"
 )
 
 const urls = 60
@@ -44,8 +47,8 @@ func run(w io.Writer) error {
 	}
 	caches := make([]*cache, len(servers))
 	for i, server := range servers {
-		caches[i] = &cache{origin: origin, objects: map[string][]byte{}}
-		if err := join(server, config, caches[i]); err != nil {
+		caches[i] = &cache{origin: origin.Client().Transport, objects: map[string][]byte{}}
+		if err := join(server, config, origin.Listener.Addr().String(), caches[i]); err != nil {
 			return err
 		}
 	}
@@ -65,7 +68,7 @@ func run(w io.Writer) error {
 
 // join starts server as a member of the array. A program that runs for long
 // also calls node.Run, for health checks and reloads.
-func join(server *httptest.Server, config string, next http.Handler) error {
+func join(server *httptest.Server, config, origin string, store http.RoundTripper) error {
 	self, err := hoststatus.ParseSelf(server.Listener.Addr().String())
 	if err != nil {
 		return err
@@ -75,7 +78,11 @@ func join(server *httptest.Server, config string, next http.Handler) error {
 	if err != nil {
 		return err
 	}
-	server.Config.Handler = &carp.Handler{Node: node, Next: next}
+	server.Config.Handler = &proxy.Handler{
+		Origin:     &url.URL{Scheme: "http", Host: origin},
+		Middleware: func(next http.Handler) http.Handler { return &carp.Handler{Node: node, Next: next} },
+		Transport:  store,
+	}
 	server.Start()
 	return nil
 }
@@ -84,7 +91,7 @@ func join(server *httptest.Server, config string, next http.Handler) error {
 func askAll(servers []*httptest.Server) error {
 	for _, server := range servers {
 		for i := range urls {
-			if _, err := get(server, fmt.Sprintf("/images/%d.jpg", i)); err != nil {
+			if err := get(server, fmt.Sprintf("/images/%d.jpg", i)); err != nil {
 				return err
 			}
 		}
@@ -92,46 +99,51 @@ func askAll(servers []*httptest.Server) error {
 	return nil
 }
 
-func get(server *httptest.Server, path string) ([]byte, error) {
+func get(server *httptest.Server, path string) error {
 	req, err := http.NewRequest(http.MethodGet, server.URL+path, nil)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	req.Host = "www.example.com" // part of the hash, so the same at every node
 	resp, err := server.Client().Do(req)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("GET %s: %s", path, resp.Status)
+		return fmt.Errorf("GET %s: %s", path, resp.Status)
 	}
-	return io.ReadAll(resp.Body)
+	_, err = io.Copy(io.Discard, resp.Body)
+	return err
 }
 
-// A cache is the least that shows the array at work: it never forgets.
+// A cache is the least that shows the array at work: it keeps only bodies, and
+// never forgets.
 type cache struct {
-	origin *httptest.Server
+	origin http.RoundTripper
 
 	mu      sync.Mutex
 	objects map[string][]byte
 }
 
-func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (c *cache) RoundTrip(r *http.Request) (*http.Response, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	body, ok := c.objects[r.URL.Path]
 	if !ok {
-		var err error
-		if body, err = get(c.origin, r.URL.Path); err != nil {
-			w.WriteHeader(http.StatusBadGateway)
-			return
+		resp, err := c.origin.RoundTrip(r)
+		if err != nil || resp.StatusCode != http.StatusOK {
+			return resp, err
+		}
+		defer resp.Body.Close()
+		if body, err = io.ReadAll(resp.Body); err != nil {
+			return nil, err
 		}
 		if p, _ := carp.PlacementOf(r.Context()); p.MayStore {
 			c.objects[r.URL.Path] = body
 		}
 	}
-	_, _ = w.Write(body) // a client that has left needs no answer
+	return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(bytes.NewReader(body))}, nil
 }
 
 func (c *cache) size() int {

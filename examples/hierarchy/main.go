@@ -16,6 +16,7 @@ import (
 	"github.com/cachetier/cachetier/examples/internal/demo"
 	"github.com/cachetier/cachetier/nexthop"
 	"github.com/cachetier/cachetier/parentconfig"
+	"github.com/cachetier/cachetier/proxy"
 	"github.com/cachetier/cachetier/strategy"
 )
 
@@ -41,15 +42,15 @@ func run(w io.Writer) error {
 	origin := demo.Origin()
 	defer origin.Close()
 	servers := map[string]demo.Server{"www.example.com:80": origin}
-	for _, name := range []string{"p1", "p2", "p3"} {
-		parent := demo.Parent(name, origin)
-		defer parent.Close()
-		servers[name+".example.net:8080"] = parent
-	}
 	// The dialer stands in for DNS, so that the configs can have real names.
 	base := &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, servers[addr].Addr)
 	}}
+	for _, name := range []string{"p1", "p2", "p3"} {
+		parent := demo.Serve(&proxy.Handler{Name: name, Transport: base})
+		defer parent.Close()
+		servers[name+".example.net:8080"] = parent
+	}
 	byRules, bySet := &nexthop.Transport{Strategy: rules, Base: base}, &nexthop.Transport{Strategy: set, Base: base}
 	defer byRules.CloseIdleConnections()
 	defer bySet.CloseIdleConnections()

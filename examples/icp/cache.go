@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"io"
 	"log"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/cachetier/cachetier/icp"
 	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/proxy"
 )
 
 // A cache is a proxy that keeps every body for good. A real one would also keep
@@ -43,7 +45,7 @@ func startCache(ctx context.Context, name string) (*cache, error) {
 		}
 	})
 	c.node, c.misses = node, &icp.Transport{Node: node, Base: &nexthop.Transport{}}
-	c.server = httptest.NewServer(c)
+	c.server = httptest.NewServer(&proxy.Handler{Name: name, Transport: c})
 	return c, nil
 }
 
@@ -56,26 +58,23 @@ func (c *cache) stop() {
 
 // peer describes c to the other caches.
 func (c *cache) peer() icp.Peer {
-	proxy := c.server.Listener.Addr().(*net.TCPAddr).AddrPort()
-	return icp.Peer{IP: c.node.Addr().Addr(), HTTPPort: proxy.Port(), ICPPort: c.node.Addr().Port()}
+	addr := c.server.Listener.Addr().(*net.TCPAddr).AddrPort()
+	return icp.Peer{IP: c.node.Addr().Addr(), HTTPPort: addr.Port(), ICPPort: c.node.Addr().Port()}
 }
 
-func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (c *cache) RoundTrip(r *http.Request) (*http.Response, error) {
 	if body, held := c.load(r.URL.String()); held {
-		respond(w, "memory", http.StatusOK, body)
-		return
+		return response("memory", http.StatusOK, body), nil
 	}
 	// If r is a sibling's and the object has gone, this gives it a 504.
 	resp, err := c.misses.RoundTrip(r)
 	if err != nil {
-		http.Error(w, "no upstream answered", http.StatusBadGateway)
-		return
+		return nil, err
 	}
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	if err != nil {
-		http.Error(w, "the body broke off", http.StatusBadGateway)
-		return
+		return nil, err
 	}
 	if r.Method == http.MethodGet && resp.StatusCode == http.StatusOK {
 		c.store(r.URL.String(), body)
@@ -84,13 +83,11 @@ func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if hop, ok := nexthop.HopOf(resp); ok && !hop.Direct {
 		source = "its sibling"
 	}
-	respond(w, source, resp.StatusCode, body)
+	return response(source, resp.StatusCode, body), nil
 }
 
-func respond(w http.ResponseWriter, source string, status int, body []byte) {
-	w.Header().Set("X-Source", source)
-	w.WriteHeader(status)
-	_, _ = w.Write(body) // fails only if the client has gone
+func response(source string, status int, body []byte) *http.Response {
+	return &http.Response{StatusCode: status, Header: http.Header{"X-Source": {source}}, Body: io.NopCloser(bytes.NewReader(body))}
 }
 
 func (c *cache) load(url string) (body []byte, held bool) {

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
+	"net/url"
 	"os"
 	"strings"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/cachetier/cachetier/examples/internal/demo"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/proxy"
 	"github.com/cachetier/cachetier/strategy"
 )
 
@@ -30,25 +32,23 @@ func main() {
 // for a URL meet at its owner. Collapsing makes one fetch of them there. Parents
 // are innermost, so that a failover happens once for the whole crowd.
 func newEdge(node *carp.Node, strategies nexthop.Strategy) http.Handler {
-	return &carp.Handler{
-		Node: node,
-		Next: &httputil.ReverseProxy{
-			Rewrite:   rewrite,
-			Transport: &collapse.Transport{Base: &nexthop.Transport{Strategy: strategies}},
-		},
+	return &proxy.Handler{
+		Middleware: func(next http.Handler) http.Handler { return &carp.Handler{Node: node, Next: next} },
+		Rewrite:    rewrite,
+		Transport:  &collapse.Transport{Base: &nexthop.Transport{Strategy: strategies}},
 	}
 }
 
 // rewrite does the work of remap.config: it names the origin and the strategy.
 // The strategy follows from the URL, so collapsing's default key is enough.
 func rewrite(r *httputil.ProxyRequest) {
-	pristine := nexthop.RequestFrom(r.In).URL
-	facts := nexthop.Request{Strategy: "pages", PristineURL: &pristine}
-	if strings.HasPrefix(pristine.Path, "/video/") {
+	proxy.SetOrigin(r.Out, &url.URL{Scheme: "http", Host: "origin.example.com"})
+	facts := nexthop.RequestFrom(r.In)
+	facts.Strategy = "pages"
+	if strings.HasPrefix(facts.URL.Path, "/video/") {
 		facts.Strategy = "video"
 	}
 	r.Out = r.Out.WithContext(nexthop.WithRequest(r.Out.Context(), facts))
-	r.Out.URL.Scheme, r.Out.URL.Host, r.Out.Host = "http", "origin.example.com", ""
 }
 
 const strategiesYAML = `
