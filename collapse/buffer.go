@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"sync"
+	"time"
 )
 
 // readAhead is how far the source is read beyond the fastest reader.
@@ -21,12 +22,13 @@ type chunk struct {
 // A buffer carries one body to many readers.
 //
 // It starts by keeping everything, so that readers can still join. Once sealed
-// it takes no more readers and drops what all have read. Sealed with one reader
-// left, it steps aside and lets that reader at the source.
+// it takes no more readers and drops what all have read. When it is sealed
+// and has one reader left, that reader reads the source directly.
 type buffer struct {
 	store  *store
 	source *http.Response
 	cancel context.CancelFunc
+	expiry time.Time // when newcomers can no longer join
 
 	mu       sync.Mutex
 	readable sync.Cond // readers wait here for bytes
@@ -40,30 +42,50 @@ type buffer struct {
 	size                 int64 // bytes taken from the source by fill
 	lead                 int64 // the furthest any reader has got
 
-	readers int
+	readers []*reader
+	lone    [1]*reader // room for readers while there is only one
 	sealed  bool
-	direct  bool  // fill has stepped aside
+	direct  bool  // fill has left the source to the only reader
 	busy    bool  // fill or a direct Read is using the source
 	err     error // how the source ended; once set, it is closed or about to be
+
+	readStart time.Time     // of fill's Read of the source, while one is in progress
+	idle      bool          // its one block is counted in store.idle
+	spilling  bool          // a block is being written to the file
+	fileError time.Time     // when the file last could not be created or written
+	room      chan struct{} // wakes fill while it waits for memory or disk
+	sweeper   *time.Timer   // nil unless a sweep is scheduled
 }
 
-func (b *buffer) init(s *store, cancel context.CancelFunc) {
-	b.store, b.cancel, b.busy = s, cancel, true
+func (b *buffer) init(s *store, cancel context.CancelFunc, expiry time.Time) {
+	b.store, b.cancel, b.expiry, b.busy = s, cancel, expiry, true
+	b.readers = b.lone[:0]
 	b.readable.L, b.writable.L = &b.mu, &b.mu
 	b.head, b.resident, b.tail = &b.first, &b.first, &b.first
 }
 
-// open sets r at the first byte, unless the buffer is sealed.
-func (b *buffer) open(r *reader) bool {
+// open sets r at the first byte, unless the buffer is sealed or its source has
+// gone silent.
+func (b *buffer) open(r *reader, now time.Time) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if b.silent(now) {
+		b.seal()
+	}
 	if b.sealed {
 		return false
 	}
-	b.readers++
+	r.index, b.readers = len(b.readers), append(b.readers, r)
 	b.head.pins++
-	r.buffer, r.chunk = b, b.head
+	r.buffer, r.chunk, r.lastRead = b, b.head, now
 	return true
+}
+
+// closeToNewcomers seals the buffer.
+func (b *buffer) closeToNewcomers() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.seal()
 }
 
 // fill reads the source into the buffer until it ends, the readers have left,
@@ -73,6 +95,9 @@ func (b *buffer) fill(joinable bool) {
 	defer b.unlock()
 	defer b.readable.Broadcast()
 	b.sealed = b.sealed || !joinable
+	if length := b.source.ContentLength; !b.sealed && (length <= 0 || length > blockSize) {
+		b.scheduleSweep() // a short body is not worth a timer
+	}
 	err := errExited
 	defer func() {
 		if v := recover(); v != nil {
@@ -88,16 +113,34 @@ func (b *buffer) fill(joinable bool) {
 
 // The methods below need b.mu held. Some release it for a while.
 
+// seal stops readers from joining, and frees what was kept only for them.
+func (b *buffer) seal() {
+	b.sealed = true
+	b.trim()
+	b.wakeFill()
+}
+
+// silent reports whether the source has kept fill waiting past the silence limit.
+func (b *buffer) silent(now time.Time) bool {
+	limit := b.store.opt.silenceLimit()
+	return limit > 0 && !b.readStart.IsZero() && now.Sub(b.readStart) >= limit
+}
+
+func (b *buffer) wakeFill() {
+	b.writable.Signal()
+	signal(b.room)
+}
+
 // copySource returns why the source ended, or nil to leave it to the reader.
 func (b *buffer) copySource() error {
 	for {
-		if b.readers == 1 && b.size >= b.store.opt.MaxLoneMemory {
+		if len(b.readers) == 1 && b.size >= b.store.opt.MaxLoneMemory {
 			b.sealed = true
 		}
 		switch {
-		case b.readers == 0:
+		case len(b.readers) == 0:
 			return context.Canceled
-		case b.readers == 1 && b.sealed:
+		case len(b.readers) == 1 && b.sealed:
 			b.trim()
 			return nil
 		case b.size-b.lead >= readAhead:
@@ -105,86 +148,48 @@ func (b *buffer) copySource() error {
 		case b.tail.data == nil:
 			b.grow()
 		default:
-			n, err := b.readSource(b.tail.data[b.tail.len:])
-			b.extend(n)
-			if err != nil {
+			if err := b.readIntoTail(); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-func (b *buffer) readSource(p []byte) (int, error) {
-	b.mu.Unlock()
-	defer b.mu.Lock() // even if Read panics
-	return b.source.Body.Read(p)
-}
-
-// extend publishes n more bytes of the last chunk.
-func (b *buffer) extend(n int) {
+// readIntoTail reads the source once, and publishes the bytes.
+func (b *buffer) readIntoTail() error {
+	b.readStart = time.Now()
+	b.updateIdle()
+	defer func() {
+		b.readStart = time.Time{}
+		b.updateIdle()
+	}()
+	n, err := b.readSource(b.tail.data[b.tail.len:])
 	b.size += int64(n)
 	if b.tail.len += n; b.tail.len == blockSize {
 		b.tail.next = new(chunk)
 		b.tail = b.tail.next
 	}
 	b.readable.Broadcast()
+	return err
 }
 
-// grow takes one step towards finding memory for the last chunk.
-func (b *buffer) grow() {
-	if b.tail.data = b.store.alloc(b.memory, b.readers); b.tail.data != nil {
-		b.memory += blockSize
-		return
+// updateIdle keeps store.idle true to the buffer's state.
+func (b *buffer) updateIdle() {
+	idle := b.sealed && b.head == b.tail && !b.readStart.IsZero()
+	switch {
+	case idle && !b.idle:
+		b.store.idle.Add(blockSize)
+		b.store.roomFreed()
+	case !idle && b.idle:
+		b.store.idle.Add(-blockSize)
 	}
-	if !b.sealed {
-		b.sealed = true
-		b.trim()
-		return
-	}
-	// Spill only what the fastest reader has passed; the rest is about to be read.
-	// A failed spill has let go of the lock, so wait only if nothing has changed.
-	memory, readers := b.memory, b.readers
-	passed := b.size-b.memory+blockSize <= b.lead
-	if passed {
-		b.spill()
-	}
-	if b.memory == memory && b.readers == readers {
-		b.writable.Wait()
-	}
+	b.idle = idle
 }
 
-// spill moves the oldest block in memory to the file, if it can. A failure
-// loses nothing: the fast readers wait for the slow until there is room.
-func (b *buffer) spill() {
-	c := b.resident
-	c.pins++
-	defer func() {
-		c.pins--
-		b.trim()
-	}()
-	if b.file == nil {
-		b.mu.Unlock()
-		file, err := b.store.newSpillFile()
-		b.mu.Lock()
-		if err != nil {
-			return
-		}
-		b.file = file
-	}
-	file := b.file
-	slot, ok := file.reserve()
-	if !ok {
-		return
-	}
+func (b *buffer) readSource(p []byte) (int, error) {
 	b.mu.Unlock()
-	_, err := file.WriteAt(c.data[:], slot)
-	b.mu.Lock()
-	if err != nil {
-		file.vacate(slot)
-		return
-	}
-	b.release(c)
-	c.slot, b.resident = slot, c.next
+	defer b.mu.Lock() // even if Read panics
+	return b.source.Body.Read(p)
 }
 
 // release frees c's memory, if it has any.
@@ -198,6 +203,7 @@ func (b *buffer) release(c *chunk) {
 
 // trim drops the chunks that nobody can read any more.
 func (b *buffer) trim() {
+	defer b.updateIdle()
 	for c := b.head; b.sealed && c != nil && c.pins == 0; c = b.head {
 		if c == b.tail && b.err == nil {
 			return
@@ -209,7 +215,7 @@ func (b *buffer) trim() {
 			b.file.vacate(c.slot)
 		}
 		b.head, c.next = c.next, nil
-		b.writable.Signal()
+		b.wakeFill()
 	}
 }
 

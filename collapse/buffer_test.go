@@ -94,7 +94,7 @@ func TestMemoryIsCappedAcrossFlights(t *testing.T) {
 	})
 }
 
-func TestWithoutDiskNobodyIsCutOff(t *testing.T) {
+func TestWithoutDiskTheSlowestSetsThePace(t *testing.T) {
 	for name, opt := range map[string]collapse.Options{
 		"forbidden":    {MaxDisk: -1},
 		"full":         {MaxDisk: 3 * blockSize, TempDir: t.TempDir()},

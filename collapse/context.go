@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-// A gate lets a fetch call into its leader's world until the leader leaves.
+// A gate guards what a fetch borrows from its leader: trace hooks and, in a
+// Handler, the ResponseWriter. It is closed when the leader leaves.
 type gate struct {
 	mu     sync.RWMutex
 	closed bool

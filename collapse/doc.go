@@ -17,21 +17,32 @@
 // # What is shared
 //
 // Only GET and HEAD requests without a body are collapsed. They must agree on
-// [DefaultKey], which is the URL and the credentials, and on Range, If-* and
-// Accept-Encoding. A follower then gets the leader's response only if it
-// passes [DefaultShareable] and
+// [DefaultKey], which covers the target and the credentials, and on Range, If-*
+// and Accept-Encoding. A follower then gets the leader's response only if it
+// passes [DefaultShareable] and all of these hold:
 //
-//   - the follower matches the leader in every field that Vary names;
-//   - the follower has the leader's Authorization, or the response says public,
-//     s-maxage or must-revalidate;
-//   - the follower matches the leader in all but the harmless fields (see
-//     [Options.HarmlessHeaders]), or the response is explicitly public or fresh;
-//   - the follower was waiting when the headers came, or the response is still
-//     fresh and is not a bare server error.
+//   - The follower matches the leader in every field that Vary names.
+//   - The follower has the leader's Authorization, or the response says public,
+//     s-maxage or must-revalidate.
+//   - The follower matches the leader in all but the harmless fields (see
+//     [Options.HarmlessHeaders]), or the response is explicitly public or fresh.
+//   - The response is still fresh and is not a server error that says nothing
+//     about caching, or the follower was already waiting when the headers came.
+//   - The response is not both stale and required to be revalidated.
+//
+// So a response that says max-age goes to followers that lack a custom header of
+// the leader's, such as an API key, unless Vary names it. An error goes only to
+// followers that match the leader in all but the harmless fields.
 //
 // Followers that are refused are released together. They regroup into one
 // flight for each variant or, if the response was for the leader alone, fetch
 // in parallel.
+//
+// # Slow fetches and slow readers
+//
+// A fetch that is silent for too long gets a backup, and new requests do not wait
+// for it; see [Options.Delay]. The body is read at the pace of the fastest reader,
+// and kept for the slower ones in memory and then on disk; see [Options.MaxDisk].
 //
 // # Contexts
 //

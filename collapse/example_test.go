@@ -82,7 +82,8 @@ func ExampleDefaultKey() {
 	_ = &http.Client{Transport: &collapse.Transport{Options: options}}
 }
 
-// Sharing a 429 keeps a herd off an origin that has asked for less traffic.
+// RFC 6585 forbids reusing a 429, but sharing one keeps a herd off an origin that
+// has asked for less traffic.
 func ExampleDefaultShareable() {
 	shareable := func(resp *http.Response) bool {
 		if resp.StatusCode == http.StatusTooManyRequests {

@@ -31,12 +31,12 @@ type flight struct {
 	// Guarded by group.mu.
 	waiters  []*waiter
 	leader   [1]*waiter // room for waiters while there is no follower
-	twin     *flight    // the other one, while a flight and its backup race
+	race     *race      // nil unless it has or is a backup
 	variant  string     // the leader's, once needed
 	answered bool
 
 	// Fixed once answered.
-	resp   http.Response // the pattern for each waiter's own
+	resp   http.Response // the template for each waiter's own
 	err    error
 	policy reusePolicy
 	body   buffer
@@ -57,7 +57,7 @@ func (g *group) launch(w *waiter, now time.Time) *flight {
 	f.waiters = f.leader[:0]
 	f.add(w, now)
 	w.led = f
-	go g.fly(f, w.source, &w.gate)
+	go g.run(f, w)
 	return f
 }
 
@@ -74,12 +74,29 @@ func (f *flight) remove(w *waiter) {
 	f.waiters, w.flight = f.waiters[:n], nil
 }
 
+// moveWaiters moves to another flight those of f's waiters that match accepts.
+func (f *flight) moveWaiters(to *flight, match func(*waiter) bool) {
+	for i := len(f.waiters) - 1; i >= 0; i-- {
+		if w := f.waiters[i]; match(w) {
+			f.remove(w)
+			to.add(w, w.since)
+		}
+	}
+}
+
+// misleadsHEAD reports whether w is a HEAD, and f's headers describe a body that
+// http.Transport has decompressed. It asks for compression only in a GET, so a
+// HEAD of its own would get another length and ETag.
+func (f *flight) misleadsHEAD(w *waiter) bool {
+	return w.key.head && !f.key.head && f.resp.Uncompressed
+}
+
 // hasBody reports whether an answered flight has a body to read through f.body.
 func (f *flight) hasBody() bool { return f.body.store != nil }
 
-// fly is the flight's goroutine. However the fetch ends, even by a panic or
+// run is the flight's goroutine. However the fetch ends, even by a panic or
 // runtime.Goexit, the waiters hear of it.
-func (g *group) fly(f *flight, source fetcher, leader *gate) {
+func (g *group) run(f *flight, leader *waiter) {
 	growStack(0)
 	var resp *http.Response
 	err := errExited
@@ -93,7 +110,7 @@ func (g *group) fly(f *flight, source fetcher, leader *gate) {
 		}
 		g.fail(f, resp, err)
 	}()
-	got, fetchErr := source.fetch(&f.req, leader)
+	got, fetchErr := leader.source.fetch(&f.req, leader)
 	switch {
 	case fetchErr != nil:
 		err = fetchErr
@@ -147,7 +164,7 @@ func (g *group) accept(f *flight, resp *http.Response) {
 	if _, ok := resp.Body.(io.Writer); ok && resp.StatusCode == http.StatusSwitchingProtocols {
 		f.resp.Body = resp.Body // a connection, which wrapping would spoil
 	} else if resp.Body != nil && resp.Body != http.NoBody {
-		f.body.init(&g.store, f.cancel)
+		f.body.init(&g.store, f.cancel, f.start.Add(f.policy.joinableFor(g.opt.MaxFlightAge)))
 	}
 }
 

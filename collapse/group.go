@@ -7,17 +7,21 @@ import (
 	"time"
 )
 
-// maxSplits is how often a request is sorted into a narrower variant before it
+// maxRegroups is how often a request is sorted into a narrower variant before it
 // goes alone. It keeps a crowd from becoming a queue.
-const maxSplits = 2
+const maxRegroups = 2
 
 // errAlone tells the caller of group.do to pass the request on itself.
 var errAlone = errors.New("collapse: request must go alone")
 
-// A fetcher makes the fetch that a flight shares. It may touch what belongs to
-// the leader only through the gate.
+// A fetcher makes the fetch that a flight shares, on behalf of one request.
 type fetcher interface {
-	fetch(req *http.Request, leader *gate) (*http.Response, error)
+	// fetch may touch what belongs to the leader only through leader.gate.
+	fetch(req *http.Request, leader *waiter) (*http.Response, error)
+
+	// outerHeader returns the response fields that were set before the request
+	// reached the group. It is nil for a Transport.
+	outerHeader() http.Header
 }
 
 // A group is the core of Transport and Handler: it decides which request waits
@@ -49,7 +53,7 @@ func (g *group) snapshot() Stats {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	s := g.stats
-	s.Memory, s.Disk = g.store.memory.Load(), g.store.disk.Load()
+	s.Memory, s.Disk, s.Dropped = g.store.memory.Load(), g.store.disk.Load(), g.store.dropped.Load()
 	return s
 }
 
@@ -66,12 +70,12 @@ func (g *group) do(req *http.Request, source fetcher) (*http.Response, error) {
 	}
 	g.stats.Waiting++
 	g.place(w, now)
-	following := w.following()
+	timeout := g.timeout(w, now)
 	if w.flight == nil {
 		w.wake()
 	}
 	g.mu.Unlock()
-	return g.wait(w, following)
+	return g.wait(w, timeout)
 }
 
 // The remaining methods in this file need g.mu held.
@@ -81,22 +85,24 @@ func (g *group) place(w *waiter, now time.Time) {
 	f := g.find(w, now)
 	switch {
 	case f == nil:
-		if s, ok := g.refusals.find(w.key, now); ok {
-			g.divert(w, s, now)
+		if vary, ok := g.refusals.find(w.key, now); ok {
+			g.regroup(w, vary, now)
 		} else {
-			g.flights[w.key] = g.launch(w, now)
+			g.list(g.launch(w, now))
 		}
+	case !f.answered && g.silent(f, now):
+		g.startBackup(f, w, now)
 	case !f.answered:
 		f.add(w, now)
 	case !g.admits(f, w, now):
 		g.refuse(f, w, now)
 	case !g.give(f, w, now):
-		g.unlist(f) // the start of its body is gone
+		g.unlist(f) // the start of its body is gone, or the rest is not coming
 		g.place(w, now)
 	}
 }
 
-// find returns a flight that w may join, or nil.
+// find returns a flight that w may join or back up, or nil.
 func (g *group) find(w *waiter, now time.Time) *flight {
 	if w.key.head && !w.avoidGET {
 		if f := g.flights[key{name: w.key.name}]; g.joinable(f, w, now) {
@@ -114,11 +120,25 @@ func (g *group) joinable(f *flight, w *waiter, now time.Time) bool {
 		return false
 	}
 	age := now.Sub(f.start)
-	if age > g.opt.MaxFlightAge || f.answered && !f.policy.fresh(age) {
+	switch {
+	case age > g.opt.MaxFlightAge:
+		return false
+	case f.answered && !f.policy.fresh(age):
+		return false
+	case !f.answered && g.silent(f, now) && !g.mayBackUp(f, w):
 		return false
 	}
 	// With the caller's own key function, the two URLs can differ.
 	return !g.writes.since(f.writes, w.req) && !g.writes.since(f.writes, &f.req)
+}
+
+// list makes f the flight that requests with its key find, in place of any that
+// they could not join.
+func (g *group) list(f *flight) {
+	if old := g.flights[f.key]; old != nil && old.answered && old.hasBody() {
+		old.body.closeToNewcomers()
+	}
+	g.flights[f.key] = f
 }
 
 func (g *group) unlist(f *flight) {
@@ -132,24 +152,25 @@ func (g *group) admits(f *flight, w *waiter, now time.Time) bool {
 	if w.led == f {
 		return true
 	}
-	return f.policy.shareable && g.resembles(f, w) && f.policy.satisfies(&w.directives, now.Sub(f.start))
+	return f.policy.shareable && !f.misleadsHEAD(w) && g.sameVariant(f, w) &&
+		f.policy.satisfies(&w.directives, now.Sub(f.start))
 }
 
-// resembles reports whether w is enough like f's leader.
-func (g *group) resembles(f *flight, w *waiter) bool {
-	s := f.policy.vary
-	if s.none() {
+// sameVariant reports whether w matches f's leader where f's answer needs it to.
+func (g *group) sameVariant(f *flight, w *waiter) bool {
+	vary := f.policy.vary
+	if vary.none() {
 		return true
 	}
 	if f.variant == "" {
-		f.variant = s.variant(&f.req, f.header, g.harmless)
+		f.variant = vary.variant(&f.req, f.header, g.harmless)
 	}
-	return f.variant == s.variant(w.req, w.header, g.harmless)
+	return f.variant == vary.variant(w.req, w.header, g.harmless)
 }
 
 // give settles w with f's answer, unless it is too late to read the body.
 func (g *group) give(f *flight, w *waiter, now time.Time) bool {
-	if f.hasBody() && w.key.head == f.key.head && !f.body.open(&w.body) {
+	if f.hasBody() && w.readsBodyOf(f) && !f.body.open(&w.body, now) {
 		return false
 	}
 	if w.led != f {
@@ -163,23 +184,27 @@ func (g *group) give(f *flight, w *waiter, now time.Time) bool {
 // refuse sends on a follower that may not have f's answer.
 func (g *group) refuse(f *flight, w *waiter, now time.Time) {
 	g.stats.Refused++
-	var s variance
-	if !f.policy.shareable || !g.resembles(f, w) { // else the objection is w's own
-		s = f.policy.vary
-		g.refusals.add(w.key, refusal{s, now.Add(g.opt.RememberFor)}, now)
+	switch {
+	case !f.policy.shareable || !g.sameVariant(f, w):
+		g.refusals.add(w.key, refusal{f.policy.vary, now.Add(g.opt.RememberFor)}, now)
+		g.regroup(w, f.policy.vary, now)
+	case f.misleadsHEAD(w):
+		w.avoidGET = true
+		g.place(w, now)
+	default: // the objection is w's own
+		g.regroup(w, variance{}, now)
 	}
-	g.divert(w, s, now)
 }
 
-// divert places w among those of its own variant, or sends it alone.
-func (g *group) divert(w *waiter, s variance, now time.Time) {
-	if s.none() || w.splits == maxSplits {
+// regroup places w among those of its own variant, or sends it alone.
+func (g *group) regroup(w *waiter, vary variance, now time.Time) {
+	if vary.none() || w.regroups == maxRegroups {
 		g.stats.Alone++
 		g.settle(w, errAlone)
 		return
 	}
-	w.splits++
-	w.key.name += s.variant(w.req, w.header, g.harmless)
+	w.regroups++
+	w.key.name += vary.variant(w.req, w.header, g.harmless)
 	g.place(w, now)
 }
 
@@ -194,8 +219,8 @@ func (g *group) settle(w *waiter, err error) {
 // no new flight can finish before all its followers are on it.
 func (g *group) distribute(f *flight, now time.Time) {
 	f.answered = true
-	if f.twin != nil {
-		g.absorbTwin(f, now)
+	if f.race != nil {
+		g.leaveRace(f, now)
 	}
 	if !f.policy.latecomers || !f.hasBody() {
 		g.unlist(f)
@@ -212,46 +237,30 @@ func (g *group) distribute(f *flight, now time.Time) {
 	for _, w := range waiters {
 		if w.flight == nil {
 			w.wake()
+		} else {
+			w.moved()
 		}
 	}
 }
 
-// absorbTwin moves to f, which answered first, those waiting on its twin. The
-// twin's leader keeps its own fetch unless f has a good response for it.
-func (g *group) absorbTwin(f *flight, now time.Time) {
-	twin := f.twin
-	f.twin, twin.twin = nil, nil
-	if g.flights[f.key] == twin {
-		g.flights[f.key] = f
-	}
-	failed := f.err != nil || f.resp.StatusCode >= 500
-	for i := len(twin.waiters) - 1; i >= 0; i-- {
-		if w := twin.waiters[i]; w.led != twin || !failed && g.admits(f, w, now) {
-			twin.remove(w)
-			f.add(w, now)
-		}
-	}
-	g.cancelIfDeserted(twin)
-}
-
-// withdraw takes w off its flight.
+// withdraw takes w off its flight, and cancels the fetches that nobody waits for
+// any more. They are unlisted under the same lock, so nobody joins one as it dies.
 func (g *group) withdraw(w *waiter) {
 	f := w.flight
 	f.remove(w)
-	g.cancelIfDeserted(f)
+	switch {
+	case f.race == nil && len(f.waiters) == 0:
+		g.abandon(f)
+	case f.race != nil && f.race.deserted():
+		for _, f := range f.race.flights {
+			g.abandon(f)
+		}
+	}
 }
 
-// cancelIfDeserted ends an unanswered flight that nobody waits for. It is
-// unlisted under the same lock, so nobody can join it as it dies.
-func (g *group) cancelIfDeserted(f *flight) {
-	twin := f.twin
-	if len(f.waiters) > 0 || twin != nil && len(twin.waiters) > 0 {
-		return
-	}
+// abandon cancels an unanswered flight that has no waiters.
+func (g *group) abandon(f *flight) {
+	f.race = nil
 	g.unlist(f)
 	f.cancel()
-	if twin != nil {
-		f.twin, twin.twin = nil, nil
-		g.cancelIfDeserted(twin)
-	}
 }

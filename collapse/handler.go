@@ -1,9 +1,7 @@
 package collapse
 
 import (
-	"bufio"
 	"errors"
-	"net"
 	"net/http"
 )
 
@@ -12,14 +10,22 @@ import (
 //
 // For a request that leads a flight, Next runs in a goroutine of its own and
 // may outlive that request, so it must not rely on context values that are
-// recycled when a request ends. Its ResponseWriter starts with an empty header
-// and supports trailers and all of [http.ResponseController]. Flushes and write
-// deadlines apply to every client. Informational responses and Hijack reach
-// only the leader. Any other request is passed straight to Next.
+// recycled when a request ends. Any other request is passed straight to Next.
 //
-// If Next panics during a flight, the panic is logged as [http.Server] would
-// log it, and the response to every client is aborted with
-// [http.ErrAbortHandler]. Middleware that recovers belongs inside Next.
+// In a flight, Next's ResponseWriter starts with the header fields that outer
+// middleware set for the leader. It supports trailers, [http.CloseNotifier] and
+// all of [http.ResponseController]. Next's header changes, writes, flushes and
+// write deadlines are repeated for each client at that client's own pace.
+// Informational responses and Hijack reach only the leader, and Hijack works only
+// until Next first writes or flushes.
+//
+// Whether a response may be shared is judged on the header that the leader's
+// client gets, including what outer middleware adds when the header is written.
+// Fields that it adds after the first Write are seen too late to count.
+//
+// If Next panics during a flight, the panic is logged with its stack as
+// [http.Server] would log it. It is then raised again in the leader's request,
+// and the followers' responses are aborted with [http.ErrAbortHandler].
 //
 // A Handler is safe for concurrent use, and must not be copied or changed
 // after first use.
@@ -38,18 +44,17 @@ type Handler struct {
 // headers, through its context or [Options.FailOnTimeout], gets status 504.
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	h.group.init(&h.Options)
-	resp, err := h.group.do(withoutEmptyBody(r), &handlerFetcher{h.next(), w})
+	c := newClient(h, w)
+	resp, err := h.group.do(withoutEmptyBody(r), c)
+	if err == nil {
+		err = c.replay(resp, r.Method == http.MethodHead)
+	}
 	switch {
 	case err == nil:
-		relay(w, resp)
 	case errors.Is(err, errAlone):
 		h.serveAlone(w, r)
-	case errors.Is(err, errHandlerAborted):
-		panic(http.ErrAbortHandler)
-	case errors.Is(err, ErrTimeout), r.Context().Err() != nil:
-		http.Error(w, http.StatusText(http.StatusGatewayTimeout), http.StatusGatewayTimeout)
-	default: // Options.Shareable panicked
-		panic(err)
+	default:
+		c.fail(err, r)
 	}
 }
 
@@ -80,52 +85,7 @@ func (h *Handler) serveAlone(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	url := *r.URL // Next may rewrite it
-	watcher := &writeWatcher{ResponseWriter: w, group: &h.group, req: &http.Request{Host: r.Host, URL: &url}}
+	watcher := &writeWatcher{ResponseWriter: w, ctx: r.Context(), group: &h.group, req: &http.Request{Host: r.Host, URL: &url}}
 	defer watcher.report()
 	h.next().ServeHTTP(watcher, r)
 }
-
-// A writeWatcher reports an unsafe request to the group before the client can
-// learn that it succeeded, which may be before the handler returns.
-type writeWatcher struct {
-	http.ResponseWriter
-	group  *group
-	req    *http.Request
-	status int
-}
-
-func (w *writeWatcher) report() {
-	if w.status < 400 {
-		w.group.wrote(w.req, w.Header())
-	}
-}
-
-func (w *writeWatcher) WriteHeader(status int) {
-	if w.status == 0 && status >= 200 {
-		w.status = status
-		w.report()
-	}
-	w.ResponseWriter.WriteHeader(status)
-}
-
-func (w *writeWatcher) Write(p []byte) (int, error) {
-	if w.status == 0 {
-		w.status = http.StatusOK
-		w.report()
-	}
-	return w.ResponseWriter.Write(p)
-}
-
-func (w *writeWatcher) FlushError() error {
-	w.report()
-	return http.NewResponseController(w.ResponseWriter).Flush()
-}
-
-func (w *writeWatcher) Flush() { _ = w.FlushError() }
-
-func (w *writeWatcher) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	w.report()
-	return http.NewResponseController(w.ResponseWriter).Hijack()
-}
-
-func (w *writeWatcher) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httptrace"
@@ -155,6 +156,7 @@ func TestHandlerSurvivesPanics(t *testing.T) {
 				}
 				if name == "panic" {
 					assert.Contains(t, <-s.logged, `"boom\nforged"`)
+					assert.Contains(t, <-s.logged, "panic serving", "the leader's request panics too")
 				}
 				assert.Empty(t, s.logged)
 			})
@@ -213,6 +215,24 @@ func TestHandlerUpgrade(t *testing.T) {
 		require.NoError(t, err)
 		say(resp.Body.(io.Writer), "ping\n")
 		assert.Equal(t, "ping\n", readAll(t, resp))
+	}
+}
+
+func TestHandlerHeadFollowsAGet(t *testing.T) {
+	for _, fields := range [][]string{nil, {"Content-Length: 6", "Content-Type: text/html; charset=utf-8"}} {
+		s := newSite(t, false, func(w http.ResponseWriter, _ *http.Request) {
+			maps.Copy(w.Header(), header(fields...))
+			say(w, "<html>")
+		})
+		leader, head := s.lead(request(http.MethodGet, s.URL, "Accept-Encoding: identity")), make(batch, 1)
+		go head.send(s.Client(), request(http.MethodHead, s.URL, "Accept-Encoding: identity"))
+		awaitWaiting(t, s.handler.Stats, 2)
+		close(s.release)
+		resp := head.responses(t)[0]
+		assert.EqualValues(t, 6, resp.ContentLength)
+		assert.Equal(t, "text/html; charset=utf-8", resp.Header.Get("Content-Type"))
+		assert.Equal(t, "<html>", readAll(t, leader.responses(t)[0]))
+		assert.EqualValues(t, 1, s.calls.Load())
 	}
 }
 

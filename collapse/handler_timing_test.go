@@ -118,17 +118,18 @@ func TestHandlerThatStripsACredential(t *testing.T) {
 func TestHandlerKeepsOuterFieldsApart(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		inner := slowly(func(w http.ResponseWriter, _ *http.Request) {
-			w.Header().Set("Vary", "Accept")
+			w.Header().Add("Link", "next")
+			w.Header().Del("X-Gone")
 			w.WriteHeader(http.StatusNoContent)
 			_, err := io.WriteString(w, "x")
 			assert.ErrorIs(t, err, http.ErrBodyNotAllowed)
 		})
 		h := &collapse.Handler{Next: inner} // wrapped twice
-		serve(h, get(), "Set-Cookie: id=1")
-		follower := serve(h, get(), "Set-Cookie: id=2", "Vary: Origin")
+		serve(h, get(), "X-Request-Id: 1", "Link: 1", "X-Gone: 1", "X-Leader: 1")
+		follower := serve(h, get(), "X-Request-Id: 2", "Link: 2", "X-Gone: 2")
 		passTime()
 		assert.Equal(t, http.StatusNoContent, follower.Code)
-		assert.Equal(t, header("Set-Cookie: id=2", "Vary: Origin", "Vary: Accept", "Age: 1"), follower.Header())
+		assert.Equal(t, header("X-Request-Id: 2", "Link: 2", "Link: next", "Age: 1"), follower.Header())
 	})
 }
 

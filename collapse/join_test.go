@@ -156,6 +156,24 @@ func TestHeadRidesWithoutHoldingTheBody(t *testing.T) {
 	})
 }
 
+func TestHeadDoesNotFollowADecompressedGet(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		head := func() *call { return r.start(request(http.MethodHead, objectURL)) }
+		r.get()
+		early := head()
+		body, unblock := io.Pipe()
+		defer unblock.Close()
+		r.fetch(0).run(func() (*http.Response, error) {
+			return &http.Response{StatusCode: http.StatusOK, Header: header(fresh, "Etag: gzip"), Body: body, Uncompressed: true}, nil
+		})
+		late := head()
+		r.fetch(1).respond(200, fresh, "Etag: plain")
+		assert.Equal(r, "plain", early.response().Header.Get("Etag"))
+		assert.Equal(r, "plain", late.response().Header.Get("Etag"))
+		assert.Equal(r, "gzip", r.get().response().Header.Get("Etag"))
+	})
+}
+
 func TestWriteClosesFlights(t *testing.T) {
 	byPath := collapse.Options{Key: func(r *http.Request) string { return r.URL.Path }}
 	for name, tc := range map[string]struct {
@@ -218,7 +236,7 @@ func TestLatecomers(t *testing.T) {
 		"Expires, dateless": {200, []string{"Expires: Mon, 01 Jan 1990 00:01:00 GMT"}, nil, false},
 	} {
 		t.Run(name, func(t *testing.T) {
-			withRig(t, collapse.Options{}, func(r *rig) {
+			withRig(t, collapse.Options{Delay: time.Minute}, func(r *rig) {
 				r.crowd(2)
 				r.fetch(0).respond(tc.status, tc.response...)
 				time.Sleep(10 * time.Second)

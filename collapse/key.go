@@ -142,6 +142,17 @@ func selectsBytes(name string) bool {
 	return name == "Range" || name == "Accept-Encoding" || isConditional(name)
 }
 
+// shapesResponse reports whether a response field, when set by middleware outside
+// a Handler, may change what Next writes or who may share it. Requests must agree
+// on such fields. In the rest, such as a request ID, each keeps its own values.
+func shapesResponse(name string) bool {
+	switch name {
+	case "Cache-Control", "Pragma", "Expires", "Age", "Vary", "Etag", "Last-Modified", "Location", "Trailer", "Transfer-Encoding":
+		return true
+	}
+	return strings.HasPrefix(name, "Content-") || isTargeted(name)
+}
+
 func isConditional(name string) bool { return strings.HasPrefix(name, "If-") }
 
 // A key lists a flight. A GET never finds a HEAD's flight.
@@ -150,8 +161,9 @@ type key struct {
 	head bool
 }
 
-// keyFor returns req's key, or false if the caller's function gives it none.
-func (o *Options) keyFor(req *http.Request, h http.Header) (key, bool) {
+// keyFor returns req's key, or false if the caller's function gives it none. The
+// fields h are req's, and outer is what middleware has set of its response.
+func (o *Options) keyFor(req *http.Request, h, outer http.Header) (key, bool) {
 	b := make([]byte, 0, keyRoom)
 	if o.Key == nil {
 		b = appendDefaultKey(b, req, h)
@@ -160,7 +172,10 @@ func (o *Options) keyFor(req *http.Request, h http.Header) (key, bool) {
 	} else {
 		return key{}, false
 	}
-	return key{string(appendFields(b, h, selectsBytes)), req.Method == http.MethodHead}, true
+	b = appendFields(b, h, selectsBytes)
+	b = appendFields(b, outer, shapesResponse)
+	b = strconv.AppendBool(b, len(outer["Set-Cookie"]) > 0)
+	return key{string(b), req.Method == http.MethodHead}, true
 }
 
 // A variance says in what respects a follower must match the leader. It is the

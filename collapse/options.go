@@ -12,6 +12,10 @@ import (
 // occurs only with [Options.FailOnTimeout].
 var ErrTimeout = errors.New("collapse: timed out waiting for another request's response")
 
+// ErrStalled is the error from the body of a response whose reader was dropped,
+// because it had stopped reading and was holding up others. See [Options.MaxDisk].
+var ErrStalled = errors.New("collapse: reader dropped for holding up other requests")
+
 // Options tunes a [Transport] or a [Handler]. The zero value gives the
 // defaults. Options are read once, at first use, and their functions must be
 // safe for concurrent use.
@@ -21,8 +25,9 @@ type Options struct {
 	// alone. Range, If-* and Accept-Encoding must match whatever Key says.
 	// Key must not change the request. If nil, DefaultKey is used.
 	//
-	// A key that leaves out cookies lets users share any response that is
-	// explicitly fresh and does not say private or Vary: Cookie.
+	// Build on DefaultKey where possible: a key made of the URL alone mixes up the
+	// sites behind a reverse proxy. A key that leaves out cookies lets users share
+	// any response that is explicitly fresh and does not say private or Vary: Cookie.
 	Key func(*http.Request) string
 
 	// Shareable reports whether a response may go to anyone but the leader.
@@ -33,7 +38,7 @@ type Options struct {
 
 	// HarmlessHeaders names request fields that do not affect a response
 	// unless its Vary says so. They add to User-Agent and the usual
-	// forwarding, trace and request ID fields.
+	// fields for the client's address, tracing and request IDs.
 	HarmlessHeaders []string
 
 	// Self is the name, with any port, that this host adds to Via when it forwards
@@ -46,45 +51,53 @@ type Options struct {
 	// browser's reload does. One that says no-store still goes alone.
 	IgnoreNoCache bool
 
-	// Delay times Retries is how long a follower waits for headers. One
-	// follower then starts a backup fetch, and all take the first answer.
-	// Zero means 500ms and 5. If either is negative, the wait has no limit.
+	// Delay times Retries is how long a fetch may be silent. If its headers take
+	// longer, a follower starts a backup fetch, and all take the first good
+	// answer. If its body pauses for longer, new requests no longer join it.
+	// Zero means 500ms and 5. If either is negative, there is no limit.
 	//
-	// The pair is kept for ATS's sake, whose plugin sleeps for Delay up to
+	// There are two fields because Traffic Server's plugin sleeps for Delay up to
 	// Retries times. Here nothing sleeps, and only the product matters.
 	Delay   time.Duration
 	Retries int
 
-	// FailOnTimeout fails a follower whose wait is over with ErrTimeout
-	// instead of starting a backup fetch. ATS's plugin fails them too.
+	// FailOnTimeout turns backups off. A follower that has itself waited Delay
+	// times Retries for headers fails with ErrTimeout, much as it would with
+	// Traffic Server's plugin.
 	FailOnTimeout bool
 
 	// MaxFlightAge is how long after its start a flight can be joined. It does
 	// not cut off those who have joined. Zero means 30s.
 	MaxFlightAge time.Duration
 
-	// RememberFor is how long after a follower is refused that requests with
-	// its key skip the wait, and go alone or straight to their own variant.
-	// Zero means 3s, and a negative value means not at all.
+	// RememberFor is how long a refusal is remembered. After a follower has been
+	// refused a response, new requests with its key do not wait to be refused too,
+	// but go alone or straight to the flight for their own variant. Zero means 3s.
+	// A negative value turns this off.
 	RememberFor time.Duration
 
 	// MaxLoneMemory is how many bytes of a body are kept for latecomers while
-	// it has one reader. Past that, nobody can join and the reader reads
-	// straight from the source. Zero means 1 MiB; negative means none.
+	// it has only one reader. Past that, nobody can join and the reader reads
+	// straight from the source. Zero means 1 MiB. With a negative value, nothing
+	// is kept.
 	MaxLoneMemory int64
 
 	// MaxFlightMemory and MaxMemory cap the bytes of body held in memory by
 	// one flight and by all. A flight that meets either cap can no longer be
 	// joined, and moves what its slow readers have yet to read to a temporary
-	// file. Memory comes in blocks of 128 KiB, and a flight with several
-	// readers may have one block in spite of the caps. Zero means 16 MiB and
-	// 256 MiB.
+	// file. Zero means 16 MiB and 256 MiB.
+	//
+	// Memory comes in blocks of 128 KiB. A flight that has several readers, or
+	// is only waiting for more of its body, may hold one block beyond the caps.
 	MaxFlightMemory int64
 	MaxMemory       int64
 
-	// MaxDisk caps the total size of temporary files. A flight that can use
-	// neither memory nor disk goes at the pace of its slowest reader. Zero
-	// means 4 GiB, and a negative value means no files.
+	// MaxDisk caps the total size of temporary files. Zero means 4 GiB, and a
+	// negative value means no files.
+	//
+	// A flight that can get neither memory nor disk goes at the pace of its
+	// slowest reader. If that keeps another reader waiting for 3 seconds, those
+	// that have read nothing in that time are dropped with ErrStalled.
 	MaxDisk int64
 
 	// TempDir is the directory for temporary files. If empty, os.TempDir is used.
@@ -107,9 +120,9 @@ func (o Options) withDefaults() Options {
 	return o
 }
 
-// patience returns how long a follower waits for headers, or 0 for no limit.
+// silenceLimit returns how long a fetch may be silent, or 0 for no limit.
 // The defaults must have been filled in.
-func (o *Options) patience() time.Duration {
+func (o *Options) silenceLimit() time.Duration {
 	if o.Delay < 0 || o.Retries < 0 || o.Delay > math.MaxInt64/time.Duration(o.Retries) {
 		return 0
 	}
@@ -126,6 +139,7 @@ type Stats struct {
 	Refused  int64 `json:"refused"`  // times a follower could not have a flight's response
 	Backups  int64 `json:"backups"`  // fetches started because a flight was slow to answer
 	Timeouts int64 `json:"timeouts"` // requests failed with ErrTimeout
+	Dropped  int64 `json:"dropped"`  // readers cut off with ErrStalled
 
 	// Present levels.
 	Waiting int64 `json:"waiting"` // leaders and followers waiting for headers

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"time"
 )
 
 // A reader is one request's view of a buffer, and the Body of its response.
@@ -16,9 +17,12 @@ type reader struct {
 	stop   func() bool // stops watching the request's context; may be nil
 
 	// Guarded by buffer.mu.
-	chunk  *chunk
-	offset int64 // in the body
-	err    error // set once it has left the buffer
+	index    int       // in buffer.readers
+	reading  bool      // a Read is in progress
+	lastRead time.Time // when the last one returned
+	chunk    *chunk
+	offset   int64 // in the body
+	err      error // set once it has left the buffer
 }
 
 // start ties r to the life of w's request.
@@ -67,6 +71,7 @@ func (r *reader) read(p []byte) (n int, err error) {
 	b := r.buffer
 	b.mu.Lock()
 	defer b.unlock()
+	r.reading = true
 	for r.err == nil && n == 0 && len(p) > 0 {
 		switch {
 		case r.offset < b.size:
@@ -79,10 +84,14 @@ func (r *reader) read(p []byte) (n int, err error) {
 			b.readable.Wait()
 		}
 	}
+	r.reading, r.lastRead = false, time.Now()
 	return n, r.err
 }
 
 // The methods below need buffer.mu held. Some release it for a while.
+
+// stalled reports whether r's owner has stopped calling Read.
+func (r *reader) stalled() bool { return !r.reading && time.Since(r.lastRead) >= stallLimit }
 
 func (r *reader) readChunk(p []byte) int {
 	b, c, at := r.buffer, r.chunk, int(r.offset%blockSize)
@@ -94,7 +103,7 @@ func (r *reader) readChunk(p []byte) int {
 	}
 	if r.offset += int64(len(p)); r.offset > b.lead {
 		b.lead = r.offset
-		b.writable.Signal()
+		b.wakeFill()
 	}
 	if at+len(p) == blockSize {
 		r.chunk = c.next
@@ -158,12 +167,19 @@ func (r *reader) leave(err error) {
 	r.err = err
 	r.chunk.pins--
 	r.chunk = nil
-	b.readers--
-	b.sealed = b.sealed || b.readers == 0
+	n := len(b.readers) - 1
+	b.readers[r.index], b.readers[n].index = b.readers[n], r.index
+	b.readers[n], b.readers = nil, b.readers[:n]
+	if n == 0 {
+		b.sealed = true
+		if b.sweeper != nil {
+			b.sweeper.Stop()
+		}
+	}
 	b.trim()
-	b.writable.Signal()
+	b.wakeFill()
 	switch {
-	case b.readers > 0 || b.err != nil:
+	case n > 0 || b.err != nil:
 	case b.busy:
 		b.cancel() // whoever is using the source will close it
 	default:

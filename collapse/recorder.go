@@ -2,6 +2,7 @@ package collapse
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,88 +12,103 @@ import (
 	"net"
 	"net/http"
 	"runtime/debug"
-	"strings"
-	"sync/atomic"
+	"slices"
 	"time"
 )
 
-// holdBack is how much a handler can write before its response is streamed.
-// As in net/http, a short one can so be given a Content-Length.
-const holdBack = 2 << 10
+// firstWrite is the most bytes that are written straight to the leader. It is no
+// more than net/http buffers, so that a slow leader cannot hold up the flight.
+const firstWrite = 2 << 10
 
-var (
-	errHandlerAborted = errors.New("collapse: handler aborted")
-	errCannotHijack   = errors.New("collapse: cannot hijack once the response has begun or its client has left")
-)
+var errCannotHijack = errors.New("collapse: cannot hijack once the response has begun or its client has left")
 
-// A handlerFetcher fetches by running a handler on behalf of one client.
-type handlerFetcher struct {
-	next   http.Handler
-	client http.ResponseWriter
+// An abortError ends a flight whose handler panicked or exited its goroutine.
+type abortError struct {
+	leader *client
+	value  any // what the leader's request panics with
 }
 
-func (h *handlerFetcher) fetch(req *http.Request, leader *gate) (*http.Response, error) {
-	ctx := req.Context()
-	rec := &recorder{header: http.Header{}, client: h.client, gate: leader, ready: make(chan struct{})}
-	rec.resp.Request = req.WithContext(context.WithValue(ctx, recorderKey{}, rec))
-	pr, pw := io.Pipe()
-	rec.pipe, rec.resp.Body = pw, &recordedBody{pr, rec}
-	rec.buf = bufio.NewWriterSize(recorderSink{rec}, holdBack)
-	// Free both ends of the pipe even if the handler ignores its context.
-	context.AfterFunc(ctx, func() { pw.CloseWithError(ctx.Err()) })
-
-	// Handlers do change requests, and followers are compared with this one.
-	go rec.run(h.next, req.Clone(ctx))
-	<-rec.ready
-	if !rec.committed {
-		return nil, errHandlerAborted
-	}
-	return &rec.resp, nil
-}
+func (*abortError) Error() string { return "collapse: handler aborted" }
 
 // recorderKey finds the recorder in the context of its response's Request.
 type recorderKey struct{}
 
-// A recorder is the ResponseWriter of a flight. It turns what a handler writes
-// into a Response whose body streams.
+// A recorder is Next's ResponseWriter in a flight. It logs Next's calls as the body
+// of a Response, for each client to replay.
+//
+// Up to the first Write or Flush it also makes each call on the leader's own
+// ResponseWriter, because that is when outer middleware completes the header,
+// perhaps with a session cookie. Only then is the response published, to be judged.
 type recorder struct {
-	client http.ResponseWriter // the leader's; use only through gate
-	gate   *gate
+	ctx    context.Context // the fetch's
+	leader *waiter
+	client *client // the leader's; use its ResponseWriter only through leader.gate
+	log    *callLog
 
-	// For the handler's goroutine.
-	header   http.Header
-	buf      *bufio.Writer
-	pipe     *io.PipeWriter
-	declared []string // trailer names
-	finished bool
+	header http.Header // for Next's goroutine
 
 	// Fixed once ready is closed.
 	ready     chan struct{}
 	resp      http.Response
-	committed bool
+	sent      http.Header // header as it was when the status was fixed
+	baseline  http.Header // what header is compared with to find the trailer
+	published bool
 	hijacked  bool
+	forwarded int   // how many calls in the log the leader has had already
+	err       error // why nothing was published
+}
 
-	trailer       http.Header // fixed once pipe is closed cleanly
-	writeDeadline atomic.Pointer[time.Time]
+// fetch runs Next for the leader c, and returns once its response can be judged.
+func (c *client) fetch(req *http.Request, leader *waiter) (*http.Response, error) {
+	ctx := req.Context()
+	r := &recorder{ctx: ctx, leader: leader, client: c, log: newCallLog(), ready: make(chan struct{})}
+	r.header = c.outer.Clone()
+	r.resp.Request = req.WithContext(context.WithValue(ctx, recorderKey{}, r))
+	r.resp.Body, r.resp.ContentLength = r.log, -1
+	// Free both ends of the log even if the handler ignores its context.
+	context.AfterFunc(ctx, func() { r.log.end(ctx.Err()) })
+
+	// Handlers do change requests, and followers are compared with this one.
+	go r.run(c.handler.next(), req.Clone(ctx))
+	<-r.ready
+	if r.err != nil {
+		return nil, r.err
+	}
+	return &r.resp, nil
 }
 
 func (r *recorder) run(next http.Handler, req *http.Request) {
+	returned := false
 	defer func() {
-		if v := recover(); v != nil && v != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
-			logPanic(req.Context(), v)
+		if !returned {
+			r.abort(recover())
 		}
-		if !r.committed {
-			close(r.ready)
-		}
-		r.pipe.CloseWithError(errHandlerAborted) // unless closed already
 	}()
 	next.ServeHTTP(r, req)
-	r.finished = true
-	r.begin()
-	r.trailer = r.collectTrailer()
-	if r.hijacked || r.FlushError() == nil {
-		r.pipe.Close()
+	if !r.published {
+		r.fixStatus(http.StatusOK)
+		r.toLeader(func(http.ResponseWriter) {})
+		r.publish()
 	}
+	returned = true
+	r.log.end(io.EOF)
+}
+
+// abort ends the flight after Next has panicked with v, or exited its goroutine.
+func (r *recorder) abort(v any) {
+	if v == nil {
+		v = http.ErrAbortHandler
+	}
+	if v != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
+		logPanic(r.ctx, v)
+	}
+	err := &abortError{r.client, v}
+	if !r.published {
+		r.toLeader(func(http.ResponseWriter) {}) // for middleware that recovers
+		r.err = err
+		close(r.ready)
+	}
+	r.log.end(err)
 }
 
 // logPanic reports a panic where the server would have.
@@ -104,116 +120,182 @@ func logPanic(ctx context.Context, v any) {
 	logf("collapse: panic in handler: %q\n%s", fmt.Sprint(v), debug.Stack())
 }
 
+// toLeader brings the leader's header up to date and calls f with its
+// ResponseWriter, unless the leader has left or taken a backup's answer.
+func (r *recorder) toLeader(f func(http.ResponseWriter)) {
+	if !r.client.handler.group.bind(r.leader) {
+		return
+	}
+	r.leader.gate.do(func() {
+		r.client.syncHeader(r.header.Clone())
+		r.client.started = true
+		f(r.client.w)
+	})
+}
+
+// showOuterChanges lets Next see what outer middleware has done to the leader's
+// header since the status was fixed. The same changes go into r.baseline, so that
+// they are not taken for Next's own and passed on to followers.
+func (r *recorder) showOuterChanges() {
+	r.leader.gate.do(func() {
+		if c := r.client; c.started {
+			h := c.w.Header().Clone()
+			applyChanges(r.header, c.synced, h)
+			applyChanges(r.baseline, c.synced, h)
+			c.synced = h
+		}
+	})
+}
+
+// fixStatus sets the final status and header, unless they are set.
+func (r *recorder) fixStatus(status int) {
+	if r.resp.StatusCode == 0 {
+		r.resp.StatusCode, r.sent = status, r.header.Clone()
+		r.baseline = maps.Clone(r.sent)
+	}
+}
+
+// publish hands the response to the flight. Its Header serves to judge it, and
+// holds both what Next set and what outer middleware added for the leader.
+func (r *recorder) publish() {
+	r.published = true
+	r.showOuterChanges()
+	r.resp.Header = canonical(r.sent.Clone())
+	for name, values := range canonical(r.leaderHeader()) {
+		for _, v := range values {
+			if !slices.Contains(r.resp.Header[name], v) && !slices.Contains(r.client.outer[name], v) {
+				r.resp.Header[name] = append(r.resp.Header[name], v)
+			}
+		}
+	}
+	close(r.ready)
+}
+
+// leaderHeader returns the header that the leader was sent. If it has left, that
+// is the header of its 504, to which outer middleware will have added the same.
+func (r *recorder) leaderHeader() (h http.Header) {
+	r.leader.gate.do(func() {
+		if r.client.started {
+			h = r.client.w.Header().Clone()
+		}
+	})
+	if h != nil {
+		return h
+	}
+	select {
+	case h = <-r.client.lastHeader:
+	case <-r.ctx.Done(): // nobody is waiting
+	}
+	return h
+}
+
+// logCall adds a call to the log, and waits if the clients are behind.
+func (r *recorder) logCall(c call, data []byte) error {
+	err := r.log.add(c, data)
+	if r.published {
+		r.log.awaitRoom()
+	} else {
+		r.forwarded++
+	}
+	return err
+}
+
 func (r *recorder) Header() http.Header { return r.header }
 
 func (r *recorder) WriteHeader(status int) {
 	switch {
-	case r.resp.StatusCode != 0:
-	case status < 100 || status > 999:
+	case r.resp.StatusCode == 0 && (status < 100 || status > 999):
 		panic(fmt.Sprintf("invalid WriteHeader code %d", status)) // as the server's own writer does
+	case r.resp.StatusCode != 0:
 	case status < 200 && status != http.StatusSwitchingProtocols:
-		r.gate.do(func() { r.inform(status) })
+		// This does not bind the leader: the final response may yet be a backup's.
+		r.leader.gate.do(func() {
+			r.client.syncHeader(r.header.Clone())
+			r.client.w.WriteHeader(status)
+		})
 	default:
-		r.resp.StatusCode, r.resp.Header = status, r.header.Clone()
-		r.declared = fieldNames(r.header["Trailer"])
+		r.fixStatus(status)
+		r.toLeader(func(w http.ResponseWriter) { w.WriteHeader(status) })
+		r.showOuterChanges()
+		_ = r.logCall(call{callWriteHeader, int64(status)}, nil) // the next Write fails too
 	}
 }
 
-// inform sends the leader a 1xx response, leaving its header as it was.
-func (r *recorder) inform(status int) {
-	h := r.client.Header()
-	saved := maps.Clone(h)
-	maps.Copy(h, r.header)
-	r.client.WriteHeader(status)
-	clear(h)
-	maps.Copy(h, saved)
-}
-
-// begin fixes the status and header, if the handler has not.
-func (r *recorder) begin() { r.WriteHeader(http.StatusOK) }
-
-func (r *recorder) Write(p []byte) (int, error) {
-	r.begin()
-	switch status := r.resp.StatusCode; {
-	case r.hijacked:
+func (r *recorder) Write(p []byte) (n int, err error) {
+	if r.hijacked {
 		return 0, http.ErrHijacked
-	case len(p) > 0 && (status < 200 || status == http.StatusNoContent || status == http.StatusNotModified):
+	}
+	r.fixStatus(http.StatusOK)
+	if !r.published {
+		n = min(len(p), firstWrite)
+		// An error is the leader's alone, and its replay meets it again.
+		r.toLeader(func(w http.ResponseWriter) { _, _ = w.Write(p[:n]) })
+		err = r.logCall(call{callWrite, int64(n)}, p[:n])
+		r.publish()
+	} else if len(p) == 0 {
+		err = r.logCall(call{method: callWrite}, nil)
+	}
+	for n < len(p) && err == nil {
+		piece := p[n:min(len(p), n+maxWrite)]
+		if err = r.logCall(call{callWrite, int64(len(piece))}, piece); err == nil {
+			n += len(piece)
+		}
+	}
+	if len(p) > 0 && !bodyAllowed(r.resp.StatusCode) {
 		return 0, http.ErrBodyNotAllowed
 	}
-	return r.buf.Write(p)
+	return n, err
+}
+
+func bodyAllowed(status int) bool {
+	return status >= 200 && status != http.StatusNoContent && status != http.StatusNotModified
 }
 
 func (r *recorder) Flush() { _ = r.FlushError() }
 
 func (r *recorder) FlushError() error {
-	r.begin()
-	if err := r.buf.Flush(); err != nil {
-		return err
+	if r.hijacked {
+		return http.ErrHijacked
 	}
-	r.commit(nil)
-	return r.resp.Request.Context().Err()
-}
-
-// commit publishes the response, whose body starts with p. Its ContentLength
-// is known only if the handler has returned and has no trailer to send.
-func (r *recorder) commit(p []byte) {
-	if r.committed {
-		return
-	}
-	h := r.resp.Header
-	r.resp.ContentLength = -1
-	if r.finished && len(r.trailer) == 0 {
-		r.resp.ContentLength = int64(len(p))
-	}
-	// The header may be flushed ahead of p, too soon for the server to sniff.
-	if _, typed := h["Content-Type"]; !typed && len(p) > 0 && first(h, "Content-Encoding") == "" {
-		h.Set("Content-Type", http.DetectContentType(p))
-	}
-	maps.DeleteFunc(h, func(name string, _ []string) bool { return strings.HasPrefix(name, http.TrailerPrefix) })
-	r.committed = true
-	close(r.ready)
-}
-
-// collectTrailer returns the trailer fields, both declared and prefixed.
-func (r *recorder) collectTrailer() http.Header {
-	trailer := http.Header{}
-	for _, name := range r.declared {
-		if values := r.header[name]; len(values) > 0 {
-			trailer[name] = values
+	if !r.published {
+		var err error
+		r.toLeader(func(w http.ResponseWriter) { err = http.NewResponseController(w).Flush() })
+		if errors.Is(err, http.ErrNotSupported) {
+			return err // and the status is still open
 		}
+		r.fixStatus(http.StatusOK)
+		defer r.publish()
 	}
-	for name, values := range r.header {
-		if name, ok := strings.CutPrefix(name, http.TrailerPrefix); ok {
-			trailer[http.CanonicalHeaderKey(name)] = values
-		}
-	}
-	return trailer
+	return r.logCall(call{method: callFlush}, nil)
 }
 
 // Hijack gives the handler the leader's connection. The followers see a 101,
 // which is never shared, and go alone.
 func (r *recorder) Hijack() (conn net.Conn, rw *bufio.ReadWriter, err error) {
 	err = errCannotHijack
-	if r.committed || r.buf.Buffered() > 0 {
-		return nil, nil, err
+	if !r.published {
+		r.toLeader(func(w http.ResponseWriter) { conn, rw, err = http.NewResponseController(w).Hijack() })
 	}
-	r.gate.do(func() {
-		if r.resp.StatusCode == http.StatusSwitchingProtocols {
-			r.inform(r.resp.StatusCode)
-		}
-		conn, rw, err = http.NewResponseController(r.client).Hijack()
-	})
 	if err == nil {
 		r.hijacked = true
-		r.resp.StatusCode, r.resp.Header = http.StatusSwitchingProtocols, http.Header{}
-		r.commit(nil)
+		r.fixStatus(http.StatusSwitchingProtocols)
+		r.resp.StatusCode = http.StatusSwitchingProtocols // even if Next had written another
+		r.publish()
 	}
 	return conn, rw, err
 }
 
-func (r *recorder) SetWriteDeadline(t time.Time) error {
-	r.writeDeadline.Store(&t)
-	return r.control(func(c *http.ResponseController) error { return c.SetWriteDeadline(t) })
+// SetWriteDeadline logs the time that is left, and not the deadline. Next runs at
+// the pace of the fastest client, and a slower one is owed as long as that had.
+func (r *recorder) SetWriteDeadline(t time.Time) (err error) {
+	c := call{callSetDeadline, int64(time.Until(t))}
+	if t.IsZero() {
+		c = call{method: callClearDeadline}
+	}
+	if !r.published {
+		err = r.control(func(c *http.ResponseController) error { return c.SetWriteDeadline(t) })
+	}
+	return cmp.Or(r.logCall(c, nil), err)
 }
 
 func (r *recorder) SetReadDeadline(t time.Time) error {
@@ -223,30 +305,19 @@ func (r *recorder) SetReadDeadline(t time.Time) error {
 // EnableFullDuplex has nothing to do, since the request has no body.
 func (r *recorder) EnableFullDuplex() error { return nil }
 
+// CloseNotify reports when the last client has left.
+func (r *recorder) CloseNotify() <-chan bool { return closeNotify(r.ctx) }
+
 // control applies f to the leader's connection, if the leader is still there.
 func (r *recorder) control(f func(*http.ResponseController) error) (err error) {
-	r.gate.do(func() { err = f(http.NewResponseController(r.client)) })
+	r.leader.gate.do(func() { err = f(http.NewResponseController(r.client.w)) })
 	return err
 }
 
-// A recorderSink takes what the recorder no longer holds back.
-type recorderSink struct{ rec *recorder }
-
-func (s recorderSink) Write(p []byte) (int, error) {
-	s.rec.commit(p)
-	return s.rec.pipe.Write(p)
-}
-
-// A recordedBody sets the response's Trailer at EOF, as net/http's bodies do.
-type recordedBody struct {
-	*io.PipeReader
-	rec *recorder
-}
-
-func (b *recordedBody) Read(p []byte) (int, error) {
-	n, err := b.PipeReader.Read(p)
-	if errors.Is(err, io.EOF) {
-		b.rec.resp.Trailer = b.rec.trailer
-	}
-	return n, err
+// closeNotify implements http.CloseNotifier. It is deprecated, but both of the
+// server's writers have it, and frameworks such as gin assume that all do.
+func closeNotify(ctx context.Context) <-chan bool {
+	closed := make(chan bool, 1)
+	context.AfterFunc(ctx, func() { closed <- true })
+	return closed
 }

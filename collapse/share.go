@@ -132,6 +132,14 @@ func (p *reusePolicy) fresh(elapsed time.Duration) bool {
 	return !p.lifetime.Set || p.age+elapsed < p.lifetime.Duration
 }
 
+// joinableFor returns how long after its start the fetch is of use to newcomers.
+func (p *reusePolicy) joinableFor(maxFlightAge time.Duration) time.Duration {
+	if p.lifetime.Set {
+		return min(maxFlightAge, p.lifetime.Duration-p.age)
+	}
+	return maxFlightAge
+}
+
 // satisfies reports whether the response meets a request's own limits (§5.2.1).
 func (p *reusePolicy) satisfies(d *cachecontrol.Directives, elapsed time.Duration) bool {
 	if d.MaxAge.Duration > 0 && p.age+elapsed > d.MaxAge.Duration {

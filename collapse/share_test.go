@@ -212,8 +212,8 @@ func TestFollowerFields(t *testing.T) {
 		fields := []string{fresh, "Age: 7", "Connection: x-hop", "X-Hop: 1", "Keep-Alive: timeout=5"}
 		leader := r.get()
 		r.fetch(0).respond(200, fields...)
-		time.Sleep(3 * time.Second)
-		assert.Equal(r, header(fresh, "Age: 10"), r.get().response().Header)
+		time.Sleep(2 * time.Second)
+		assert.Equal(r, header(fresh, "Age: 9"), r.get().response().Header)
 		assert.Equal(r, header(fields...), leader.response().Header)
 	})
 }

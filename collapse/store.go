@@ -20,16 +20,52 @@ type store struct {
 	opt          *Options
 	memory, disk budget
 	blocks       sync.Pool
+	dropped      atomic.Int64 // readers
+
+	// idle is the part of memory that holds no body: the blocks into which quiet
+	// streams will read their next bytes. It does not count against the cap, or
+	// enough such streams would leave nothing for other flights.
+	idle atomic.Int64
+
+	mu      sync.Mutex // taken after a buffer's
+	starved map[chan struct{}]bool
 }
+
+// notify arranges for c to be signaled whenever room is freed, until stop is called.
+func (s *store) notify(c chan struct{}) (stop func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.starved == nil {
+		s.starved = map[chan struct{}]bool{}
+	}
+	s.starved[c] = true
+	return func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.starved, c)
+	}
+}
+
+func (s *store) roomFreed() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for c := range s.starved {
+		signal(c)
+	}
+}
+
+// scarce reports whether more than half of the memory is taken.
+func (s *store) scarce() bool { return s.memory.Load()-s.idle.Load() > s.opt.MaxMemory/2 }
 
 // A budget counts bytes in use.
 type budget struct{ atomic.Int64 }
 
 // take adds a block to the count unless that would pass limit.
-func (b *budget) take(limit int64) bool {
+// The exempt bytes are part of the count, but not held against the limit.
+func (b *budget) take(limit, exempt int64) bool {
 	for {
 		used := b.Load()
-		if used+blockSize > limit {
+		if used-exempt+blockSize > limit {
 			return false
 		}
 		if b.CompareAndSwap(used, used+blockSize) {
@@ -43,7 +79,7 @@ func (b *budget) take(limit int64) bool {
 func (s *store) alloc(held int64, readers int) *block {
 	if held == 0 && readers > 1 {
 		s.memory.Add(blockSize)
-	} else if held+blockSize > s.opt.MaxFlightMemory || !s.memory.take(s.opt.MaxMemory) {
+	} else if held+blockSize > s.opt.MaxFlightMemory || !s.memory.take(s.opt.MaxMemory, s.idle.Load()) {
 		return nil
 	}
 	if b, ok := s.blocks.Get().(*block); ok {
@@ -55,6 +91,7 @@ func (s *store) alloc(held int64, readers int) *block {
 func (s *store) free(b *block) {
 	s.memory.Add(-blockSize)
 	s.blocks.Put(b)
+	s.roomFreed()
 }
 
 // A spillFile holds the blocks that a flight's slow readers have yet to read.
@@ -68,12 +105,11 @@ type spillFile struct {
 	vacant   []int64 // offsets of free slots
 }
 
+func (s *store) hasDisk() bool { return s.disk.Load()+blockSize <= s.opt.MaxDisk }
+
 // newSpillFile creates a file that only this user can read. Where the system
 // allows, it is unlinked at once, so that not even a crash leaves it behind.
 func (s *store) newSpillFile() (*spillFile, error) {
-	if s.disk.Load()+blockSize > s.opt.MaxDisk {
-		return nil, errDiskFull
-	}
 	f, err := os.CreateTemp(s.opt.TempDir, "collapse-")
 	if err != nil {
 		return nil, err
@@ -87,7 +123,7 @@ func (f *spillFile) reserve() (offset int64, ok bool) {
 		offset, f.vacant = f.vacant[n-1], f.vacant[:n-1]
 		return offset, true
 	}
-	if !f.store.disk.take(f.store.opt.MaxDisk) {
+	if !f.store.disk.take(f.store.opt.MaxDisk, 0) {
 		return 0, false
 	}
 	f.size += blockSize
@@ -104,4 +140,5 @@ func (f *spillFile) discard() {
 		os.Remove(f.Name())
 	}
 	f.store.disk.Add(-f.size)
+	f.store.roomFreed()
 }

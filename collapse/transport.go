@@ -52,9 +52,11 @@ func (t *Transport) CloseIdleConnections() {
 	}
 }
 
-func (t *Transport) fetch(req *http.Request, _ *gate) (*http.Response, error) {
+func (t *Transport) fetch(req *http.Request, _ *waiter) (*http.Response, error) {
 	return t.base().RoundTrip(req)
 }
+
+func (*Transport) outerHeader() http.Header { return nil }
 
 func (t *Transport) base() http.RoundTripper {
 	if t.Base == nil {

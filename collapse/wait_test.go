@@ -1,6 +1,7 @@
 package collapse_test
 
 import (
+	"fmt"
 	"io"
 	"net/http"
 	"testing"
@@ -16,13 +17,16 @@ const patience = 2500 * time.Millisecond
 // withBackup starts three requests and lets their fetch be slow. It returns
 // them as the original leader, the backup's leader and a follower.
 func withBackup(r *rig) (leader, second, follower *call) {
-	leader, second = r.get(), r.get()
+	leader, second = r.get(), r.get("X-Request-Id: second")
 	time.Sleep(time.Millisecond)
 	follower = r.get()
 	time.Sleep(patience - 2*time.Millisecond)
 	r.wantFetches(1)
-	time.Sleep(3 * patience)
+	time.Sleep(2 * time.Millisecond)
 	r.wantFetches(2)
+	if r.fetch(1).req.Header.Get("X-Request-Id") != "second" {
+		second, follower = follower, second
+	}
 	return leader, second, follower
 }
 
@@ -52,13 +56,133 @@ func TestLoserKeepsItsFetchIfTheWinnerIsPrivate(t *testing.T) {
 	})
 }
 
-func TestFailedBackupSparesTheLeader(t *testing.T) {
+func TestFailureDoesNotBeatAFetchThatIsStillRunning(t *testing.T) {
+	for name, fail := range map[string]func(*fetch){
+		"error": func(f *fetch) { f.fail(io.EOF) },
+		"503":   func(f *fetch) { f.respond(503, fresh) },
+		"429":   func(f *fetch) { f.respond(429) },
+	} {
+		for failing := range 2 {
+			t.Run(fmt.Sprint(name, "/", failing), func(t *testing.T) {
+				withRig(t, collapse.Options{}, func(r *rig) {
+					leader, second, follower := withBackup(r)
+					leaders := []*call{leader, second}
+					fail(r.fetch(failing))
+					assert.True(r, leaders[failing].returned(), "a request gets the answer to its own fetch")
+					r.fetch(1-failing).respond(200, fresh).finish("body")
+					wantBody("body", leaders[1-failing], follower)
+					r.wantFetches(2)
+				})
+			})
+		}
+	}
+}
+
+func TestLastFailureOfARaceGoesToAll(t *testing.T) {
 	withRig(t, collapse.Options{}, func(r *rig) {
-		leader, _, follower := withBackup(r)
-		r.fetch(1).fail(io.EOF)
-		assert.ErrorIs(r, follower.failure(), io.EOF)
+		_, _, follower := withBackup(r)
+		r.fetch(1).respond(503)
+		r.fetch(0).respond(502)
+		assert.Equal(r, 502, follower.response().StatusCode)
+	})
+}
+
+func TestHungFetchDoesNotHideFailuresForEver(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		calls := r.crowd(10)
+		for i, wait := range []time.Duration{patience, patience, 2 * patience} {
+			time.Sleep(wait)
+			r.wantFetches(i + 2)
+			r.fetch(i + 1).respond(503)
+		}
+		for _, c := range calls[1:] {
+			assert.Equal(r, 503, c.response().StatusCode)
+		}
+		assert.False(r, calls[0].returned(), "the leader keeps its own fetch")
+	})
+}
+
+func TestPatienceBelongsToTheFlight(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		last := r.get()
+		for range 2 { // each leaves before it has waited long
+			time.Sleep(time.Second)
+			next := r.get()
+			last.leave()
+			last = next
+		}
+		time.Sleep(patience - 2*time.Second)
+		r.fetch(1).respond(200).finish("body")
+		wantBody("body", last)
+		assert.True(r, r.fetch(0).canceled())
+	})
+}
+
+func TestNewcomerDoesNotWaitOnSilentFetches(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		calls := []*call{r.get()}
+		for i := range 3 {
+			time.Sleep(patience)
+			calls = append(calls, r.get())
+			r.wantFetches(i + 2)
+		}
+		calls = append(calls, r.get())
+		r.fetch(3).respond(200, fresh).finish("body")
+		wantBody("body", calls...)
+		r.wantFetches(4)
+	})
+	withRig(t, collapse.Options{}, func(r *rig) {
+		withBackup(r)
+		r.fetch(1).respond(503)
+		r.get()
+		r.wantFetches(3)
+	})
+	withRig(t, collapse.Options{FailOnTimeout: true}, func(r *rig) {
+		r.get()
+		time.Sleep(patience)
+		r.crowd(2)
+		assert.Equal(r, collapse.Stats{Requests: 3, Flights: 2, Waiting: 3}, r.Stats())
+	})
+}
+
+func TestSlowOriginGetsFewBackups(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		calls := r.crowd(50)
+		time.Sleep(time.Minute)
+		r.wantFetches(6)
 		r.fetch(0).respond(200).finish("body")
-		wantBody("body", leader)
+		wantBody("body", calls...)
+	})
+}
+
+func TestBackupAfterAWriteIsAFlightOfItsOwn(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		r.get()
+		time.Sleep(patience)
+		r.start(request(http.MethodPut, objectURL))
+		r.fetch(1).respond(204)
+		writer := r.get()
+		r.fetch(0).respond(200, fresh).finish("old")
+		r.fetch(2).respond(200, fresh).finish("new")
+		wantBody("new", writer)
+	})
+}
+
+func TestSilentBodyTakesNoNewcomers(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		leader := r.get()
+		f := r.fetch(0).respond(200, fresh)
+		for range 3 {
+			time.Sleep(patience - time.Millisecond)
+			assert.True(r, r.get().returned())
+			f.send("a")
+		}
+		time.Sleep(patience)
+		newcomer := r.get()
+		r.fetch(1).respond(200, fresh).finish("whole")
+		wantBody("whole", newcomer)
+		f.finish("b")
+		wantBody("aaab", leader)
 	})
 }
 

@@ -2,6 +2,7 @@ package collapse
 
 import (
 	"context"
+	"math"
 	"net/http"
 	"slices"
 	"strconv"
@@ -10,6 +11,9 @@ import (
 	"github.com/cachetier/cachetier/internal/cachecontrol"
 )
 
+// forever stands for no timeout.
+const forever time.Duration = math.MaxInt64
+
 // A waiter is a request on its way to a response.
 type waiter struct {
 	req        *http.Request
@@ -17,16 +21,20 @@ type waiter struct {
 	directives cachecontrol.Directives
 	source     fetcher
 	gate       gate
-	settled    chan struct{}
 
-	// Guarded by group.mu until settled is closed.
+	// news is closed when the waiter is settled. A value on it says that the
+	// waiter has been moved to another flight, whose timeout may be sooner.
+	news chan struct{}
+
+	// Guarded by group.mu until news is closed.
 	key      key
-	splits   int
-	avoidGET bool      // a HEAD that has tired of waiting on a GET
+	regroups int
+	avoidGET bool      // a HEAD that found a GET's flight of no use
 	flight   *flight   // the one it waits on, if any
 	index    int       // in flight.waiters
 	since    time.Time // when it began to wait on flight
 	led      *flight   // the one it started, if any
+	bound    bool      // it can have no answer but led's; see group.bind
 	answer   *flight
 	age      time.Duration // of the answer
 	err      error
@@ -43,30 +51,45 @@ func (g *group) newWaiter(req *http.Request, source fetcher) *waiter {
 	if ctx := req.Context(); !g.opt.collapsible(req, h, &d) || ctx.Err() != nil || ctx.Value(insideKey{g}) != nil {
 		return nil
 	}
-	k, ok := g.opt.keyFor(req, h)
+	k, ok := g.opt.keyFor(req, h, source.outerHeader())
 	if !ok {
 		return nil
 	}
-	return &waiter{req: req, header: h, directives: d, source: source, key: k, settled: make(chan struct{})}
+	return &waiter{req: req, header: h, directives: d, source: source, key: k, news: make(chan struct{}, 1)}
 }
 
-func (w *waiter) wake() { close(w.settled) }
+func (w *waiter) wake() { close(w.news) }
 
-func (w *waiter) following() bool { return w.flight != nil && w.led == nil }
+func (w *waiter) moved() { signal(w.news) }
+
+// signal puts a value in c, which has room for one, unless one is there already.
+func signal(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// readsBodyOf reports whether w needs f's body. A HEAD that follows a GET does
+// only in a Handler, where the server derives header fields from the body.
+func (w *waiter) readsBodyOf(f *flight) bool {
+	return w.key.head == f.key.head || w.source.outerHeader() != nil
+}
 
 // wait blocks until w is settled or its context is done.
-func (g *group) wait(w *waiter, following bool) (*http.Response, error) {
-	var overdue <-chan time.Time
-	if patience := g.opt.patience(); following && patience > 0 {
-		overdue = time.After(patience)
-	}
+func (g *group) wait(w *waiter, timeout time.Duration) (*http.Response, error) {
 	ctx := w.req.Context()
-	for {
+	for ; ; timeout = g.checkTimeout(w) {
+		var expired <-chan time.Time
+		if timeout != forever {
+			expired = time.After(timeout)
+		}
 		select {
-		case <-w.settled:
-			return w.result()
-		case <-overdue:
-			overdue = time.After(g.overdue(w))
+		case _, waiting := <-w.news:
+			if !waiting {
+				return w.result()
+			}
+		case <-expired:
 		case <-ctx.Done():
 			g.leave(w, context.Cause(ctx))
 			return w.result()
@@ -84,36 +107,27 @@ func (g *group) leave(w *waiter, err error) {
 	}
 }
 
-// overdue acts if w has followed one flight for too long, and returns when to
-// ask again: w may have been moved to another flight, or may yet be.
-func (g *group) overdue(w *waiter) time.Duration {
+// checkTimeout acts if w's time is up, and returns when to check again.
+func (g *group) checkTimeout(w *waiter) time.Duration {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	now, patience, f := time.Now(), g.opt.patience(), w.flight
-	if !w.following() {
-		return patience
+	now := time.Now()
+	if g.timeout(w, now) <= 0 {
+		if g.timeOut(w, now); w.flight == nil {
+			w.wake()
+		}
 	}
-	switch waited := now.Sub(w.since); {
-	case waited < patience:
-		return patience - waited
-	case g.opt.FailOnTimeout:
-		g.stats.Timeouts++
-		g.withdraw(w)
-		g.settle(w, ErrTimeout)
-	case w.key.head != f.key.head: // its fetch would be no use to the GETs
-		g.withdraw(w)
-		w.avoidGET = true
-		g.place(w, now)
-	case f.twin == nil:
-		g.stats.Backups++
-		f.remove(w)
-		backup := g.launch(w, now)
-		f.twin, backup.twin = backup, f
-	}
-	if w.flight == nil {
-		w.wake()
-	}
-	return patience
+	return g.timeout(w, now)
+}
+
+// bind commits a leader to its own fetch, which is about to start writing the
+// response to the leader's client. It reports false if the leader has already
+// left or taken a backup's answer.
+func (g *group) bind(leader *waiter) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	leader.bound = leader.flight == leader.led
+	return leader.bound
 }
 
 // result builds the outcome of a settled waiter. Nothing in it that a caller
