@@ -1,0 +1,338 @@
+package upstream
+
+import (
+	"cmp"
+	"container/list"
+	"crypto/tls"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+)
+
+// Config is what a [Pool] needs besides the settings of a base transport.
+type Config struct {
+	DialTimeout time.Duration // for one connection, with DNS, CONNECT and TLS
+	PingAfter   time.Duration // of silence on an HTTP/2 connection, unless the base says
+	MaxAge      time.Duration // after which a connection takes no new requests
+	Network     Network
+}
+
+// A Pool holds connections, and sends each request on exactly one of them. It
+// is safe for concurrent use.
+type Pool struct {
+	dialer    *dialer
+	protocols protocols
+
+	dialTimeout, maxAge, idleTimeout    time.Duration
+	maxIdle, maxIdlePerHost, maxPerHost int // zero means no limit
+	keepAlive                           bool
+
+	mu       sync.Mutex // unlock with unlock
+	groups   map[key]*group
+	hosts    map[string]*host
+	idle     list.List // of *conn, the longest idle first
+	dials    map[*dial]struct{}
+	knocks   map[string][]*knock // by address, the oldest first
+	draining bool                // there has been no request since CloseIdle
+	doomed   []*conn             // to close once unlocked
+}
+
+// A key is what requests must have in common to share a connection.
+type key struct {
+	Target
+	raw bool // see WithoutCompression
+}
+
+// A host is one address, with the connections of all the targets behind it.
+type host struct {
+	groups int
+	open   int       // connections and dials
+	idle   []*conn   // the longest idle first
+	queue  list.List // of *waiter that has no dial, the first come first
+}
+
+// A group is the connections of one key, and the requests that want one.
+type group struct {
+	key
+	host    *host
+	open    int       // connections and dials
+	ready   []*conn   // idle ones and all of HTTP/2, the next to use last
+	waiters list.List // of *waiter, the first come first
+	newest  *dial     // the latest dial, while it lasts
+	shares  bool      // one connection is expected to serve many requests
+}
+
+// A conn is a connection of a pool.
+type conn struct {
+	*http.ClientConn
+	wire  *wire
+	tls   *tls.ConnectionState // nil without TLS
+	http2 bool
+	born  time.Time
+	pool  *Pool
+	group *group
+
+	// Guarded by pool.mu.
+	active    int  // requests, from being given the connection to the end of the body
+	kept      bool // it has carried a request, or sat idle
+	retired   bool // it is to be closed once it is idle
+	removed   bool
+	idleSince time.Time
+	inIdle    *list.Element // nil unless it is idle
+	timer     *time.Timer
+}
+
+// NewPool returns a pool with the dialers, TLS settings, protocols and limits of
+// base. It uses neither base's proxy nor its connections.
+func NewPool(base *http.Transport, cfg Config) *Pool {
+	base = base.Clone()
+	return &Pool{
+		dialer:    newDialer(base, cfg.Network, cfg.DialTimeout),
+		protocols: newProtocols(base, cfg),
+
+		dialTimeout: cfg.DialTimeout, maxAge: cfg.MaxAge, idleTimeout: max(base.IdleConnTimeout, 0),
+		maxIdle:        max(base.MaxIdleConns, 0),
+		maxIdlePerHost: cmp.Or(base.MaxIdleConnsPerHost, http.DefaultMaxIdleConnsPerHost),
+		maxPerHost:     max(base.MaxConnsPerHost, 0),
+		keepAlive:      !base.DisableKeepAlives && base.MaxIdleConnsPerHost >= 0,
+
+		groups: map[key]*group{}, hosts: map[string]*host{},
+		dials: map[*dial]struct{}{}, knocks: map[string][]*knock{},
+	}
+}
+
+// unlock also closes what has been removed. That cannot be done under the lock,
+// because Close calls the connection's state hook.
+func (p *Pool) unlock() {
+	doomed := p.doomed
+	p.doomed = nil
+	p.mu.Unlock()
+	for _, c := range doomed {
+		c.Close()
+	}
+}
+
+func (p *Pool) groupOf(k key) *group {
+	g := p.groups[k]
+	if g == nil {
+		if p.hosts[k.Addr] == nil {
+			p.hosts[k.Addr] = new(host)
+		}
+		g = &group{key: k, host: p.hosts[k.Addr], shares: p.keepAlive && p.protocols.mayMultiplex(k.Target)}
+		g.host.groups++
+		p.groups[k] = g
+	}
+	return g
+}
+
+// forgetIfUnused frees a group, and its host, once nothing refers to them.
+func (p *Pool) forgetIfUnused(g *group) {
+	if g.open > 0 || g.waiters.Len() > 0 || p.groups[g.key] != g {
+		return
+	}
+	delete(p.groups, g.key)
+	if g.host.groups--; g.host.groups == 0 {
+		delete(p.hosts, g.Addr)
+	}
+}
+
+// A lease is one request's use of a connection.
+type lease struct {
+	*conn
+	kept bool          // the connection was not new
+	idle time.Duration // how long it had been idle; negative if it was not
+}
+
+// take leases one of g's connections, if any has room. A retired one is only for
+// a request that could not otherwise be served.
+func (p *Pool) take(g *group, now time.Time, orRetired bool) (lease, bool) {
+	for _, c := range slices.Backward(g.ready) {
+		c.retired = c.retired || now.Sub(c.born) >= p.maxAge
+		if (!c.retired || orRetired && c.active > 0) && p.hasRoom(c) {
+			return p.lend(c, now), true
+		}
+	}
+	return lease{}, false
+}
+
+func (p *Pool) hasRoom(c *conn) bool {
+	if c.active > 0 && (!c.http2 || !p.keepAlive) {
+		return false
+	}
+	// net/http counts a request only once it has started, and active counts it sooner.
+	free := c.Available()
+	return free > 0 && (c.active == 0 || c.active < free+c.InFlight())
+}
+
+func (p *Pool) lend(c *conn, now time.Time) lease {
+	l := lease{conn: c, kept: c.kept, idle: -1}
+	if c.inIdle != nil {
+		l.idle = now.Sub(c.idleSince)
+		p.wake(c)
+	}
+	c.active++
+	c.kept, c.retired = true, c.retired || !p.keepAlive
+	return l
+}
+
+// release ends a lease.
+func (c *conn) release() {
+	c.pool.mu.Lock()
+	defer c.pool.unlock()
+	c.active--
+	c.pool.review(c)
+}
+
+// changed is called when net/http, or the passing of time, may have changed c.
+func (c *conn) changed() {
+	c.pool.mu.Lock()
+	defer c.pool.unlock()
+	c.pool.review(c)
+}
+
+// retire keeps new requests off c, and lets those on it finish.
+func (c *conn) retire() {
+	c.pool.mu.Lock()
+	defer c.pool.unlock()
+	c.retired = true
+}
+
+// adopt makes a new connection one of g's. It takes the place of its dial.
+func (p *Pool) adopt(c *conn, g *group) {
+	c.pool, c.group = p, g
+	if g.shares = c.http2 && p.keepAlive; c.http2 {
+		g.ready = append(g.ready, c)
+	}
+	c.timer = time.AfterFunc(p.untilExpiry(c, c.born), func() {
+		p.mu.Lock()
+		defer p.unlock()
+		if p.review(c); !c.removed {
+			c.timer.Reset(p.untilExpiry(c, time.Now()))
+		}
+	})
+}
+
+// untilExpiry returns the soonest that c could become too old or too idle.
+// Requests leave the timer alone, and it catches up when it fires.
+func (p *Pool) untilExpiry(c *conn, now time.Time) time.Duration {
+	wait := p.maxAge - now.Sub(c.born)
+	if wait <= 0 {
+		wait = time.Minute // it is busy, and will be reviewed when that ends
+	}
+	switch {
+	case p.idleTimeout == 0:
+		return wait
+	case c.inIdle == nil:
+		return min(wait, p.idleTimeout)
+	}
+	return min(wait, p.idleTimeout-now.Sub(c.idleSince))
+}
+
+// review gives c to the requests that wait for it, keeps it idle, or closes it.
+// It may be called at any time.
+func (p *Pool) review(c *conn) {
+	broken := c.Err() != nil
+	if c.removed || !broken && c.active > 0 && !c.http2 {
+		return
+	}
+	g, now := c.group, time.Now()
+	c.retired = c.retired || now.Sub(c.born) >= p.maxAge
+	// At the limit, a connection makes way for an earlier request of another group.
+	first := g.host.queue.Front()
+	inTheWay := first != nil && first.Value.(*waiter).group != g
+	for !c.retired && (!inTheWay || c.active > 0) && g.waiters.Len() > 0 && p.hasRoom(c) {
+		p.serve(g.waiters.Front().Value.(*waiter), p.lend(c, now), nil)
+	}
+	switch {
+	case broken:
+		p.remove(c)
+	case c.active > 0, !c.http2 && c.InFlight() > 0:
+	case c.retired, inTheWay, p.draining, !p.keepAlive, c.Available() == 0:
+		p.remove(c)
+	case c.inIdle == nil:
+		p.rest(c, now)
+	case p.idleTimeout > 0 && now.Sub(c.idleSince) >= p.idleTimeout:
+		p.remove(c)
+	}
+	p.startDials(g.host, now)
+}
+
+// rest makes c idle, and closes the longest idle connection if that is too many.
+func (p *Pool) rest(c *conn, now time.Time) {
+	h := c.group.host
+	c.kept, c.idleSince, c.inIdle = true, now, p.idle.PushBack(c)
+	h.idle = append(h.idle, c)
+	if !c.http2 {
+		c.group.ready = append(c.group.ready, c)
+	}
+	if len(h.idle) > p.maxIdlePerHost {
+		p.remove(h.idle[0])
+	}
+	if p.maxIdle > 0 && p.idle.Len() > p.maxIdle {
+		p.remove(p.idle.Front().Value.(*conn))
+	}
+}
+
+// wake undoes rest.
+func (p *Pool) wake(c *conn) {
+	p.idle.Remove(c.inIdle)
+	c.inIdle = nil
+	c.group.host.idle = without(c.group.host.idle, c)
+	if !c.http2 {
+		c.group.ready = without(c.group.ready, c)
+	}
+}
+
+func (p *Pool) remove(c *conn) {
+	g := c.group
+	if c.inIdle != nil {
+		p.wake(c)
+	}
+	c.removed, g.ready = true, without(g.ready, c)
+	c.timer.Stop()
+	g.open--
+	g.host.open--
+	p.forgetIfUnused(g)
+	// One that net/http has ended may have been upgraded, and so be the caller's.
+	if c.Err() == nil {
+		p.doomed = append(p.doomed, c)
+	}
+}
+
+// without deletes item, which is most likely near the end.
+func without[T comparable](items []T, item T) []T {
+	for i, candidate := range slices.Backward(items) {
+		if candidate == item {
+			return slices.Delete(items, i, i+1)
+		}
+	}
+	return items
+}
+
+// dropIdle closes h's connections that have been idle since the given time.
+func (p *Pool) dropIdle(h *host, since time.Time) {
+	p.mu.Lock()
+	defer p.unlock()
+	for len(h.idle) > 0 && !h.idle[0].idleSince.After(since) {
+		p.remove(h.idle[0])
+	}
+}
+
+// CloseIdle implements [Sender]. Until the next request, connections are closed
+// as they become idle.
+func (p *Pool) CloseIdle() {
+	p.mu.Lock()
+	p.draining = true
+	for p.idle.Len() > 0 {
+		p.remove(p.idle.Front().Value.(*conn))
+	}
+	for d := range p.dials {
+		if !d.wanted() {
+			p.endDial(d)
+		}
+	}
+	p.unlock()
+	p.dialer.configured.CloseIdle()
+	p.dialer.direct.CloseIdle()
+}

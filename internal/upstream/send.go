@@ -1,0 +1,180 @@
+package upstream
+
+import (
+	"cmp"
+	"maps"
+	"net/http"
+	"net/http/httptrace"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// A server that retires connections can turn a request away many times under
+	// load, each time behind others that it served. One that turns away the first
+	// request of a connection, or refuses its stream, is given fewer chances.
+	maxSends    = 32
+	maxRefusals = 3
+)
+
+// Send implements [Sender].
+func (p *Pool) Send(x *Exchange) (*http.Response, *Failure) {
+	ctx := x.begin()
+	k := key{x.Target, ctx.Value(rawKey{}) != nil}
+	k.HTTP1 = p.protocols.mayMultiplex(x.Target) && x.Request.Header["Upgrade"] != nil || k.HTTP1
+	connectLeft, refusals := x.ConnectTimeout, 0
+	for sends := 1; ; sends++ {
+		out := x.Request.WithContext(ctx)
+		l, waited, f := p.connFor(x, out, k, connectLeft)
+		if f != nil {
+			return nil, x.fail(f)
+		}
+		if sends == 1 {
+			x.watchdog.arm(x.HeaderTimeout, ErrHeaderTimeout)
+		}
+		resp, f := p.sendOn(l, x, out)
+		if f == nil {
+			return x.deliver(resp, l.conn), nil
+		}
+		l.release()
+		if connectLeft -= waited; !l.kept || refusedStream(f.Err) {
+			refusals++
+		}
+		again := f.Unsent && (f.Kind == Stale || f.Kind == Refused) && x.Body.Whole()
+		if !again || sends == maxSends || refusals == maxRefusals || connectLeft <= 0 {
+			return nil, x.fail(f)
+		}
+	}
+}
+
+// connFor leases a connection for r, and says how long that took.
+func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration) (l lease, waited time.Duration, f *Failure) {
+	trace, began := httptrace.ContextClientTrace(r.Context()), time.Now()
+	if trace != nil && trace.GetConn != nil {
+		trace.GetConn(k.Addr)
+	}
+	for {
+		if l, f = p.get(x, r, k, began, limit); f != nil {
+			return l, 0, f
+		}
+		// An idle connection has nothing to say but goodbye, and net/http may not
+		// have heard that yet. Once written, this request could not be repeated.
+		if x.Safe || l.idle < 0 || !readable(l.wire.socket()) {
+			break
+		}
+		l.retire()
+		l.release()
+	}
+	if err := Abandoned(r); err != nil {
+		l.release()
+		return l, 0, unsent(Queued, err)
+	}
+	if trace != nil && trace.GotConn != nil {
+		trace.GotConn(httptrace.GotConnInfo{Conn: l.wire.Conn, Reused: l.kept, WasIdle: l.idle >= 0, IdleTime: max(l.idle, 0)})
+	}
+	return l, time.Since(began), nil
+}
+
+// A send is one request on one connection, and what is needed to explain its failure.
+type send struct {
+	lease
+	body          *bodyReader
+	began         time.Time
+	read, written int64        // the wire's counts beforehand
+	wroteHeaders  *atomic.Bool // for HTTP/2, whose wire has others' bytes too
+}
+
+// sendOn sends out, a copy of x's request that it may change.
+func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, *Failure) {
+	ctx := out.Context()
+	s := send{lease: l, began: time.Now(), read: l.wire.read.Load(), written: l.wire.written.Load()}
+	if l.http2 {
+		wrote := new(atomic.Bool)
+		s.wroteHeaders = wrote
+		out = out.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { wrote.Store(true) }}))
+		out.Header = withoutUpgrade(out.Header)
+	}
+	if x.Body != nil {
+		var err error
+		if s.body, err = x.Body.open(&x.watchdog, l.wire.closed); err != nil {
+			return nil, unsent(Invalid, err)
+		}
+		if out.Body = s.body; !l.http2 {
+			x.watchdog.watchUpload(l.wire.socket())
+		}
+	}
+	resp, err := l.RoundTrip(out)
+	if err = x.checkResponse(resp, err); err == nil {
+		resp.TLS = l.tls
+		return resp, nil
+	}
+	s.body.revoke()
+	f := s.explain(err, Abandoned(out))
+	if Abandoned(x.Request) == nil {
+		p.learn(&s, f)
+	}
+	return nil, f
+}
+
+// withoutUpgrade withdraws an offer to upgrade, which HTTP/2 cannot carry. Only
+// a TLS dialer of the caller's own can put such a request on HTTP/2.
+func withoutUpgrade(h http.Header) http.Header {
+	if h["Upgrade"] == nil {
+		return h
+	}
+	h = maps.Clone(h)
+	for _, name := range []string{"Upgrade", "Connection", "HTTP2-Settings"} {
+		h.Del(name)
+	}
+	return h
+}
+
+// explain says what err means. If the watchdog or the caller has ended the send,
+// gaveUp is the cause.
+func (s *send) explain(err, gaveUp error) *Failure {
+	bodyErr, broke := s.body.failure(), s.wire.err()
+	switch {
+	case bodyErr != nil:
+		return &Failure{Kind: Invalid, Err: bodyErr}
+	case gaveUp != nil:
+		// net/http may not have waited for its writer, so the request may yet leave.
+		return &Failure{Kind: Silent, Err: gaveUp}
+	case s.http2 && (goingAway(err) || refusedStream(err)):
+		return unsent(Refused, err)
+	case broke == nil && IsTimeout(err):
+		return &Failure{Kind: Silent, Err: err} // the base's ResponseHeaderTimeout
+	}
+
+	written, heard := s.wire.written.Load()-s.written, s.wire.read.Load() != s.read
+	f := &Failure{Kind: Broken, Unsent: written == 0 || s.http2 && !s.wroteHeaders.Load(), Err: err}
+	if s.body != nil || isReset(broke) {
+		f.Err = cmp.Or(broke, err) // err may only say that the upload was interrupted
+	}
+	switch ended := s.Err() != nil; {
+	case f.Unsent && !ended, f.Unsent && !s.kept && broke == nil && !heard:
+		f.Kind = Invalid // net/http would not write it
+	case !ended, heard && !f.Unsent && !s.http2:
+	case s.kept:
+		f.Kind = Stale
+	case f.Unsent, isReset(broke) && written <= shortRequest && s.body.harmless(s.began):
+		f.Kind = Reset
+	}
+	return f
+}
+
+// learn spares later requests the failure of this one.
+func (p *Pool) learn(s *send, f *Failure) {
+	switch {
+	case f.Kind == Silent && IsTimeout(f.Err):
+		if s.wire.read.Load() == s.read {
+			s.retire()
+		}
+		if s.kept {
+			p.dropIdle(s.group.host, time.Now())
+		}
+	case f.Kind == Stale && !f.Unsent:
+		p.dropIdle(s.group.host, s.began) // they have been idle for longer than this one
+	case f.Kind == Refused:
+		s.retire()
+	}
+}

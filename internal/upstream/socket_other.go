@@ -1,0 +1,8 @@
+//go:build !unix || aix
+
+package upstream
+
+import "net"
+
+// readable cannot be known here, so a close is seen only once it has been read.
+func readable(net.Conn) bool { return false }

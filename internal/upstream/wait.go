@@ -1,0 +1,219 @@
+package upstream
+
+import (
+	"container/list"
+	"context"
+	"errors"
+	"net/http"
+	"slices"
+	"time"
+)
+
+// shareDialFor is how long newcomers may rely on a dial that is under way. One
+// that is older may be waiting out a lost packet to a host that has since returned.
+const shareDialFor = time.Second
+
+// A dial is a connection being made. It outlives the request that started it:
+// the connection is still of use, and a failure is still evidence.
+type dial struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+	began  time.Time
+	wanted func() bool // somebody waits for it; called under the pool's lock
+
+	// For a dial of a group.
+	waiters   []*waiter
+	observers []DialObserver // of those who have left
+}
+
+func (p *Pool) newDial(ctx context.Context, now time.Time) *dial {
+	d := &dial{began: now}
+	d.ctx, d.cancel = context.WithDeadline(context.WithoutCancel(ctx), now.Add(p.dialTimeout))
+	p.dials[d] = struct{}{}
+	return d
+}
+
+// endDial cancels d, and reports whether that had been done already.
+func (p *Pool) endDial(d *dial) (canceled bool) {
+	_, live := p.dials[d]
+	delete(p.dials, d)
+	d.cancel()
+	return !live
+}
+
+func (p *Pool) joinable(d *dial, now time.Time) bool {
+	_, live := p.dials[d]
+	return live && now.Sub(d.began) < min(shareDialFor, p.dialTimeout/2)
+}
+
+// A waiter is a request that has no connection yet. It takes the first of its
+// group that has room, which need not come from its own dial.
+type waiter struct {
+	ctx      context.Context
+	exchange *Exchange
+	group    *group
+	served   chan struct{}
+
+	// Guarded by pool.mu. Until it is served, it has either inQueue or dial.
+	inGroup, inQueue *list.Element
+	dial             *dial
+	lease            lease
+	failure          *Failure
+}
+
+// get leases a connection, waiting for no longer than limit. The caller of r may
+// give up sooner.
+func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit time.Duration) (lease, *Failure) {
+	p.mu.Lock()
+	p.draining = false
+	g := p.groupOf(k)
+	if l, ok := p.take(g, now, false); ok {
+		p.unlock()
+		return l, nil
+	}
+	w := &waiter{ctx: r.Context(), exchange: x, group: g, served: make(chan struct{})}
+	w.inGroup, w.inQueue = g.waiters.PushBack(w), g.host.queue.PushBack(w)
+	p.startDials(g.host, now)
+	p.unlock()
+
+	deadline := now.Add(limit)
+	if _, ok := Await(r, w.served, time.After(time.Until(deadline))); !ok && p.dialEndsBy(w, deadline) {
+		// The dial's time is up too, and only it knows how far it got.
+		Await(r, w.served, time.After(time.Second))
+	}
+
+	p.mu.Lock()
+	defer p.unlock()
+	if !isClosed(w.served) {
+		if w.dial != nil && x.Observer != nil {
+			w.dial.observers = append(w.dial.observers, x.Observer)
+		}
+		p.serve(w, lease{}, unsent(Queued, ErrConnectTimeout))
+		p.startDials(g.host, time.Now())
+	}
+	return w.lease, w.failure
+}
+
+func (p *Pool) dialEndsBy(w *waiter, deadline time.Time) bool {
+	p.mu.Lock()
+	defer p.unlock()
+	return w.dial != nil && !w.dial.began.Add(p.dialTimeout).After(deadline)
+}
+
+// serve ends w's wait.
+func (p *Pool) serve(w *waiter, l lease, f *Failure) {
+	if w.dial != nil {
+		w.dial.waiters = without(w.dial.waiters, w)
+	}
+	if w.inQueue != nil {
+		w.group.host.queue.Remove(w.inQueue)
+	}
+	w.group.waiters.Remove(w.inGroup)
+	w.lease, w.failure = l, f
+	close(w.served)
+	p.forgetIfUnused(w.group)
+}
+
+// startDials finds a dial for each of h's waiters, as far as the limit allows.
+func (p *Pool) startDials(h *host, now time.Time) {
+	for h.queue.Len() > 0 {
+		w := h.queue.Front().Value.(*waiter)
+		g := w.group
+		full := p.maxPerHost > 0 && h.open >= p.maxPerHost
+		switch {
+		case g.shares && p.joinable(g.newest, now):
+		case !full:
+			g.newest = p.dialFor(w, now)
+		case len(h.idle) > 0:
+			p.remove(h.idle[0])
+			continue
+		default:
+			l, ok := p.take(g, now, true)
+			if !ok {
+				return
+			}
+			p.serve(w, l, nil)
+			continue
+		}
+		h.queue.Remove(w.inQueue)
+		w.inQueue, w.dial = nil, g.newest
+		w.dial.waiters = append(w.dial.waiters, w)
+	}
+}
+
+func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
+	g, d := w.group, p.newDial(w.ctx, now)
+	d.wanted = func() bool { return len(d.waiters) > 0 }
+	g.open++
+	g.host.open++
+	go func() {
+		var c *conn
+		nc, f := p.dialer.open(d.ctx, g.Target, w.exchange.TunnelHeader)
+		if f == nil {
+			c, f = p.protocols.start(d.ctx, nc, g.key)
+		}
+		if f != nil {
+			p.dialFailed(g, d, f)
+			return
+		}
+		p.dialSucceeded(g, d, c)
+		c.SetStateHook(func(*http.ClientConn) { c.changed() })
+	}()
+	return d
+}
+
+func (p *Pool) dialFailed(g *group, d *dial, f *Failure) {
+	p.mu.Lock()
+	canceled := p.leaveGroup(g, d)
+	g.open--
+	g.host.open--
+	for _, w := range slices.Backward(slices.Clone(d.waiters)) {
+		p.serve(w, lease{}, f)
+	}
+	p.forgetIfUnused(g)
+	p.startDials(g.host, time.Now())
+	p.unlock()
+	if !canceled {
+		for _, observer := range d.observers {
+			observer.DialFailed(f)
+		}
+	}
+}
+
+var errTakesNoRequests = errors.New("the server takes no requests on a new connection")
+
+func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
+	p.mu.Lock()
+	defer p.unlock()
+	now := time.Now()
+	p.leaveGroup(g, d)
+	p.adopt(c, g)
+	waiters := d.waiters
+	d.waiters = nil
+	// The first takes the connection even if it is closed, and so finds out why.
+	// If a connection could serve nobody, its waiters would dial for ever.
+	useless := c.http2 && !p.hasRoom(c)
+	var rest []*waiter
+	for i, w := range waiters {
+		switch w.dial = nil; {
+		case useless:
+			p.serve(w, lease{}, unsent(Refused, errTakesNoRequests))
+		case i == 0 || p.hasRoom(c):
+			p.serve(w, p.lend(c, now), nil)
+		default:
+			rest = append(rest, w)
+		}
+	}
+	for _, w := range slices.Backward(rest) {
+		w.inQueue = g.host.queue.PushFront(w)
+	}
+	p.review(c)
+	p.startDials(g.host, now)
+}
+
+func (p *Pool) leaveGroup(g *group, d *dial) (canceled bool) {
+	if g.newest == d {
+		g.newest = nil
+	}
+	return p.endDial(d)
+}
