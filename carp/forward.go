@@ -9,16 +9,16 @@ import (
 	"slices"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/upstream"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
 // A forward is one request being sent along its route. It is the request's
 // Strategy: the members that outrank this host, and then a direct hop that
-// stands for "here". So nexthop alone decides whether going on is safe.
+// stands for "here", where Offer stops. So nexthop alone decides whether going on is safe.
 type forward struct {
 	*route
-	node  *Node
-	tried int // hops begun
+	node *Node
 }
 
 type forwardKey struct{}
@@ -34,30 +34,19 @@ func (f *forward) Route(req nexthop.Request) nexthop.Route {
 	return nexthop.NewRoute(req, append(hops, nexthop.Hop{Direct: true})...)
 }
 
-// here reports whether the current hop is the last.
-func (f *forward) here() bool { return f.tried > len(f.ahead) }
-
 func forwardOf(ctx context.Context) *forward { return ctx.Value(forwardKey{}).(*forward) }
 
-func attemptStarted(ctx context.Context, _ nexthop.Attempt) { forwardOf(ctx).tried++ }
-
-func attemptDone(ctx context.Context, a nexthop.Attempt) {
-	if f := forwardOf(ctx); !f.here() && a.Err != nil && a.Outcome != nexthop.Canceled {
-		f.node.counts.failedAttempts.Add(1)
-		f.node.blame(f.roster, f.ahead[f.tried-1], a.Outcome)
-	}
+// member returns the index of the member that hop leads to.
+func (f *forward) member(hop nexthop.Hop) int {
+	return f.ahead[slices.IndexFunc(f.ahead, func(i int) bool { return f.roster.members[i].hop.Addr == hop.Addr })]
 }
 
-// A dispatcher sends each attempt to a member, but hands the last one back.
-type dispatcher struct{ peers http.RoundTripper }
-
-// RoundTrip implements [http.RoundTripper].
-func (d dispatcher) RoundTrip(r *http.Request) (*http.Response, error) {
-	if !forwardOf(r.Context()).here() {
-		return d.peers.RoundTrip(r)
+func attemptDone(ctx context.Context, a nexthop.Attempt) {
+	if a.Err != nil && a.Outcome != nexthop.Canceled {
+		f := forwardOf(ctx)
+		f.node.counts.failedAttempts.Add(1)
+		f.node.blame(f.roster, f.member(a.Hop), a)
 	}
-	// Not a response at all: it carries the request's body, unread, out to send.
-	return &http.Response{StatusCode: http.StatusContinue, Body: r.Body}, nil
 }
 
 // An answer is how a route ended.
@@ -71,7 +60,9 @@ type answer struct {
 func (n *Node) send(rt *route, r *http.Request) (answer, error) {
 	n.init()
 	f := &forward{route: rt, node: n}
-	out := r.WithContext(nexthop.WithStrategy(context.WithValue(r.Context(), forwardKey{}, f), f))
+	// Were a certificate checked against the request's Host, members would need one for every site.
+	ctx := upstream.WithHopName(context.WithValue(r.Context(), forwardKey{}, f))
+	out := r.WithContext(nexthop.WithStrategy(ctx, f))
 	out.Header = withoutCARPFields(r.Header)
 	out.Header.Set(routedField, "1")
 	out.Header.Set(statusField, statusForwarded)
@@ -85,17 +76,16 @@ func (n *Node) send(rt *route, r *http.Request) (answer, error) {
 		return answer{Placement: Placement{MayStore: rt.owner}, body: r.Body}, nil
 	}
 
-	resp, err := n.forwarder.RoundTrip(out)
+	resp, back, err := n.forwarder.Offer(out)
 	switch {
 	case err != nil:
 		n.counts.errors.Add(1)
 		return answer{}, err
-	case f.here() && resp.Body == http.NoBody:
-		return answer{Placement: n.keep(rt), body: r.Body}, nil
-	case f.here():
-		return answer{Placement: n.keep(rt), body: resp.Body}, nil
+	case back != nil:
+		return answer{Placement: n.keep(rt), body: back.Body}, nil
 	}
-	member := rt.ahead[f.tried-1]
+	hop, _ := nexthop.HopOf(resp)
+	member := f.member(hop)
 	n.counts.forwarded.Add(1)
 	rt.roster.states[member].forwarded.Add(1)
 	return answer{Placement: Placement{MayStore: rt.owner, ForwardedTo: rt.roster.members[member].hop.Addr}, resp: resp}, nil

@@ -73,11 +73,11 @@ func (n *Node) probe(ctx context.Context, template string, m Member) error {
 	return nil
 }
 
-// blame takes a member down after a failed forward, until its next good probe.
-// A broken connection does not count, nor by default a timeout: a client could
-// cause either by its choice of URL.
-func (n *Node) blame(ro *roster, member int, o nexthop.Outcome) {
-	if ro.opts.NoMarkdown || o != nexthop.NoConnection && (o != nexthop.Timeout || !ro.opts.CountTimeouts) {
+// blame takes a member down, until its next good probe, after a forward that
+// failed through its fault. A timeout does not count by default, because a client
+// could cause one by its choice of URL.
+func (n *Node) blame(ro *roster, member int, a nexthop.Attempt) {
+	if ro.opts.NoMarkdown || !a.Blamed || a.Outcome == nexthop.Timeout && !ro.opts.CountTimeouts {
 		return
 	}
 	id, ttl := ro.members[member].id, time.Duration(0)

@@ -196,6 +196,7 @@ func (n *Node) awaitChange(ctx context.Context, ro *roster) {
 func (n *Node) CloseIdleConnections() {
 	n.init()
 	closeIdle(n.peers)
+	n.forwarder.CloseIdleConnections()
 	n.direct.CloseIdleConnections()
 }
 

@@ -27,16 +27,20 @@ func (n *Node) init() {
 				ExpectContinueTimeout: time.Second,
 			}
 		}
-		// Behind a dispatcher, a certificate is checked against the member's name.
-		// Were it the request's Host, any client could make a member seem down.
 		f := &n.forwarder
-		f.Base, f.Trace = dispatcher{n.peers}, &nexthop.Trace{Start: attemptStarted, Done: attemptDone}
+		f.Base, f.Trace = n.peers, &nexthop.Trace{Done: attemptDone, LateFailure: attemptDone}
+		if n.Peers != nil {
+			f.Base = opaque{n.Peers}
+		}
 		f.ConnectTimeout, f.ResponseHeaderTimeout = n.ConnectTimeout, n.ResponseHeaderTimeout
 		// Via ends a loop between members that fail to trust each other. A random
 		// name works without Self, and tells an origin nothing of the array.
 		f.Self = hoststatus.Self{Names: []string{"carp-" + rand.Text()[:12]}}
 	})
 }
+
+// opaque has nexthop call the user's Peers itself, and not just borrow its settings.
+type opaque struct{ http.RoundTripper }
 
 func (n *Node) connectTimeout() time.Duration { return cmp.Or(n.ConnectTimeout, 10*time.Second) }
 

@@ -7,8 +7,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -31,7 +29,7 @@ func transportWith(t *testing.T, table *hoststatus.Table, cfg nexthop.Config, pa
 
 func TestAParentIsBlamedOnlyForItsOwnName(t *testing.T) {
 	cert := testcert.New(t, "a.test")
-	addr := strings.Replace(serveTLS(t, cert), "127.0.0.1", "parent.test", 1)
+	addr := byName(serveTLS(t, cert))
 	for _, override := range []bool{false, true} {
 		table := new(hoststatus.Table)
 		transport := transportWith(t, table, nexthop.Config{HostOverride: override}, addr)
@@ -76,35 +74,6 @@ func TestABadRequestDoesNotFailAProbe(t *testing.T) {
 	require.ErrorContains(t, err, "ContentLength")
 	fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil))
 	assert.Empty(t, table.Markdowns())
-}
-
-func TestNetHTTPsOwnReplaysAreBounded(t *testing.T) {
-	const idle = 8
-	for method, want := range map[string]int32{"POST": 1, "GET": 3} {
-		var (
-			arrived atomic.Int32
-			warm    sync.WaitGroup
-		)
-		warm.Add(idle)
-		transport := transportFor(t, nexthop.Config{}, serve(t, func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path == "/fatal" {
-				arrived.Add(1)
-				hangUp(w, r)
-			}
-			warm.Done()
-			warm.Wait()
-		}))
-		var clients sync.WaitGroup
-		for range idle {
-			clients.Go(func() { fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil)) })
-		}
-		clients.Wait()
-		r := newRequest(t, method, "http://o.test/fatal", nil)
-		r.Header.Set("Idempotency-Key", "1")
-		_, err := transport.RoundTrip(r)
-		require.Error(t, err)
-		assert.Equal(t, want, arrived.Load(), method)
-	}
 }
 
 func TestTRACECarriesNoCredentials(t *testing.T) {

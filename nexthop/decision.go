@@ -49,19 +49,21 @@ type retryCounts struct{ simple, markdown, sent int32 }
 //
 // When the route stops without a good response, give the caller the last
 // response that any hop gave, and an error only if none answered.
-func (r *Route) Report(o Outcome) Decision { return r.report(o, nuance{}) }
+func (r *Route) Report(o Outcome) Decision { return r.report(o, failureDetail{}) }
 
 func (c *Retry) has(o Outcome) bool {
 	return slices.Contains(c.SimpleCodes, int(o)) || slices.Contains(c.MarkdownCodes, int(o))
 }
 
-// A nuance is what a sender may know beyond an Outcome.
-type nuance struct {
-	unsent    bool // the request itself never left
+// A failureDetail is what a sender may know beyond an Outcome.
+type failureDetail struct {
+	unsent    bool // the request certainly was not acted on
 	blameless bool // the fault lies with this host, the request or the origin
+	reset     bool // the parent reset a new connection, which counts as refusing it does
+	bodyGone  bool // the request's body cannot be had again
 }
 
-func (r *Route) report(o Outcome, n nuance) Decision {
+func (r *Route) report(o Outcome, n failureDetail) Decision {
 	if !r.pending {
 		return Decision{Reason: NoHopLeft}
 	}
@@ -72,7 +74,7 @@ func (r *Route) report(o Outcome, n nuance) Decision {
 	return r.decide(o, n)
 }
 
-func (r *Route) decide(o Outcome, n nuance) Decision {
+func (r *Route) decide(o Outcome, n failureDetail) Decision {
 	var d Decision
 	switch {
 	case o == Canceled:
@@ -83,12 +85,15 @@ func (r *Route) decide(o Outcome, n nuance) Decision {
 		d = r.judgeStatus(int(o), n.unsent)
 	default:
 		d = r.judgeSilence(n.unsent)
-		d.Failure = o == Timeout && r.pool.plan.opts.CountTimeouts
+		d.Failure = n.reset || o == Timeout && r.pool.plan.opts.CountTimeouts
 	}
 	r.record(&d, o, n.blameless || o == Canceled)
 	r.unreached = o == NoConnection || n.unsent && o < 0
 	if d.Reason == LimitReached && r.owesFirstAttempt() {
 		d.Retry, d.Reason = true, StandInFailed
+	}
+	if d.Retry && n.bodyGone {
+		d.Retry, d.Reason = false, NotRepeatable
 	}
 	// ATS oddity: the failure has counted even if there is nowhere to retry.
 	if d.Retry {
@@ -100,6 +105,20 @@ func (r *Route) decide(o Outcome, n nuance) Decision {
 	}
 	r.reachedBefore = r.reachedBefore || !r.unreached
 	return d
+}
+
+// retrySameHop reports whether the current hop should get a request again after a
+// kept connection ended under it. That is usually a race with the hop's idle
+// timeout, and no reason to fail the request or to send it to the origin.
+func (r *Route) retrySameHop() bool {
+	if r.repeat != wheneverDue || int(r.retries.sent)+1 >= r.pool.plan.opts.MaxSentFailures {
+		return false
+	}
+	if next, ok := r.Peek(); ok && !next.Direct || !r.spendRetry() {
+		return false
+	}
+	r.retries.sent++
+	return true
 }
 
 // spendRetry reports whether the budget allows a sent request to go on.
@@ -147,21 +166,38 @@ func (r *Route) judgeSilence(unsent bool) Decision {
 
 // record tells the health table, and completes d with what came of that.
 func (r *Route) record(d *Decision, o Outcome, blameless bool) {
-	pl, probe := r.pool.plan, r.probe
+	parent := r.account()
 	r.probe = hoststatus.Probe{}
-	switch {
+	switch probing := parent.probe != (hoststatus.Probe{}); {
 	case blameless:
 		d.Failure = false
-		probe.Cancel()
-	case probe == (hoststatus.Probe{}):
-		d.Failure = d.Failure && r.current != direct && !pl.opts.NoMarkdown
-		if d.Failure {
-			d.Markdown = r.health.Fail(r.pool.own.name, pl.members[r.current].key, pl.opts.FailThreshold, pl.opts.RetryTime)
-		}
-	case o > 0 && !slices.Contains(pl.retry.MarkdownCodes, int(o)):
-		d.Restore = probe.Succeed()
-	default:
-		d.Failure = true
-		probe.Fail()
+		parent.probe.Cancel()
+	case probing && o > 0 && !slices.Contains(r.pool.plan.retry.MarkdownCodes, int(o)):
+		d.Restore = parent.probe.Succeed()
+	case probing, d.Failure:
+		d.Failure, d.Markdown = parent.fail()
 	}
+}
+
+// An account is where the failures of one hop are counted. It outlives the
+// Route, for a dial that fails after its request has ended.
+type account struct {
+	pool   *Pool
+	health *hoststatus.Table
+	member memberID
+	probe  hoststatus.Probe
+}
+
+func (r *Route) account() account { return account{r.pool, r.health, r.current, r.probe} }
+
+func (a account) fail() (counted, markedDown bool) {
+	pl := a.pool.plan
+	switch {
+	case a.probe != (hoststatus.Probe{}):
+		a.probe.Fail()
+		return true, false
+	case a.member == direct || pl.opts.NoMarkdown:
+		return false, false
+	}
+	return true, a.health.Fail(a.pool.own.name, pl.members[a.member].key, pl.opts.FailThreshold, pl.opts.RetryTime)
 }

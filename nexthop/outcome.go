@@ -2,12 +2,11 @@ package nexthop
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
-	"net"
 	"net/http"
 	"strconv"
-	"strings"
+
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 // An Outcome is how an attempt ended: a response's status code, such as
@@ -41,7 +40,6 @@ func (o Outcome) String() string {
 // no connection was made, it assumes that the request was sent. A context's
 // deadline is a Timeout; if it was the caller's own, report Canceled instead.
 func OutcomeOf(resp *http.Response, err error) Outcome {
-	var timeout interface{ Timeout() bool }
 	switch {
 	case err == nil && resp != nil:
 		return Outcome(resp.StatusCode)
@@ -49,23 +47,10 @@ func OutcomeOf(resp *http.Response, err error) Outcome {
 		return Broken
 	case errors.Is(err, context.Canceled):
 		return Canceled
-	case neverConnected(err):
+	case upstream.NeverConnected(err):
 		return NoConnection
-	case errors.As(err, &timeout) && timeout.Timeout():
+	case upstream.IsTimeout(err):
 		return Timeout
 	}
 	return Broken
-}
-
-func neverConnected(err error) bool {
-	var (
-		op     *net.OpError
-		dns    *net.DNSError
-		cert   *tls.CertificateVerificationError
-		record tls.RecordHeaderError
-	)
-	return errors.As(err, &op) && (op.Op == "dial" || op.Op == "proxyconnect") ||
-		errors.As(err, &dns) || errors.As(err, &cert) ||
-		errors.As(err, &record) && record.Conn != nil || // Conn is set only for the first record
-		strings.HasSuffix(err.Error(), "net/http: TLS handshake timeout") // its type is not exported
 }

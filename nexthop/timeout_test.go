@@ -107,7 +107,7 @@ func TestASilentParentCostsATunnelOneTimeout(t *testing.T) {
 		conn, err := transport.DialContext(t.Context(), "tcp", "o.test:443")
 		require.NoError(t, err)
 		defer conn.Close()
-		assert.Equal(t, 40*time.Second, time.Since(start))
+		assert.Equal(t, 20*time.Second, time.Since(start), "ConnectTimeout covers the wait for the answer")
 		got, err := io.ReadAll(conn)
 		require.NoError(t, err)
 		assert.Equal(t, "...", string(got))

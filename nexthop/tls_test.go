@@ -38,17 +38,19 @@ func serveTLS(t *testing.T, cert testcert.Cert) string {
 
 // trusting returns a Base that trusts cert, and finds every name on loopback.
 func trusting(cert testcert.Cert) *http.Transport {
-	return &http.Transport{
-		TLSClientConfig: &tls.Config{RootCAs: cert.Roots}, ForceAttemptHTTP2: true,
-		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, "127.0.0.1"+addr[strings.LastIndex(addr, ":"):])
-		},
-	}
+	return &http.Transport{TLSClientConfig: &tls.Config{RootCAs: cert.Roots}, ForceAttemptHTTP2: true, DialContext: dialLoopback}
 }
+
+func dialLoopback(ctx context.Context, network, addr string) (net.Conn, error) {
+	return new(net.Dialer).DialContext(ctx, network, "127.0.0.1"+addr[strings.LastIndex(addr, ":"):])
+}
+
+// byName spells a loopback address with a name, which dialLoopback can reach.
+func byName(addr string) string { return strings.Replace(addr, "127.0.0.1", "parent.test", 1) }
 
 func TestTLSToTheParent(t *testing.T) {
 	cert := testcert.New(t, "a.test", "b.test", "parent.test")
-	addr := strings.Replace(serveTLS(t, cert), "127.0.0.1", "parent.test", 1)
+	addr := byName(serveTLS(t, cert))
 	through := func(cfg nexthop.Config) *nexthop.Transport {
 		transport := transportFor(t, cfg, addr)
 		transport.Base = trusting(cert)

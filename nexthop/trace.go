@@ -2,11 +2,7 @@ package nexthop
 
 import (
 	"context"
-	"errors"
-	"strings"
 	"time"
-
-	"github.com/cachetier/cachetier/internal/oneline"
 )
 
 // An Attempt is one try of one hop.
@@ -17,6 +13,12 @@ type Attempt struct {
 	Err      error // why there was no response
 	Decision Decision
 	Elapsed  time.Duration // until the headers or the failure; measured only under a Trace
+
+	// Blamed says that the failure is evidence about the hop: neither the caller,
+	// the request nor this host could have caused it. It is set whether or not the
+	// route records health. A Timeout is blamed, though a slow origin can cause
+	// one, and counts only under [Options.CountTimeouts].
+	Blamed bool
 }
 
 // A Trace is a set of hooks that a [Transport] calls, in this order, on the
@@ -28,6 +30,12 @@ type Trace struct {
 	Markdown func(context.Context, Attempt) // that marked the parent down
 	Restore  func(context.Context, Attempt) // that brought the parent back
 	Retry    func(context.Context, Attempt) // the request goes on to another hop
+
+	// LateFailure is called when a dial fails through the parent's fault after
+	// its attempt has ended, usually as Canceled. The failure has counted, and
+	// the Decision says whether it marked the parent down. Unlike the hooks
+	// above, it may run on any goroutine, and after RoundTrip has returned.
+	LateFailure func(context.Context, Attempt)
 }
 
 type traceKey struct{}
@@ -38,63 +46,37 @@ func WithTrace(ctx context.Context, trace *Trace) context.Context {
 	return context.WithValue(ctx, traceKey{}, trace)
 }
 
-func (t *Trace) start(ctx context.Context, a Attempt) {
-	if t != nil && t.Start != nil {
-		t.Start(ctx, a)
+// traces are the transport's and the context's. Either may be nil.
+type traces [2]*Trace
+
+func (ts traces) start(ctx context.Context, a Attempt) {
+	for _, t := range ts {
+		if t != nil && t.Start != nil {
+			t.Start(ctx, a)
+		}
 	}
 }
 
-func (t *Trace) done(ctx context.Context, a Attempt) {
-	if t == nil {
-		return
-	}
+func (ts traces) done(ctx context.Context, a Attempt) {
 	call := func(hook func(context.Context, Attempt), due bool) {
 		if due && hook != nil {
 			hook(ctx, a)
 		}
 	}
-	call(t.Done, true)
-	call(t.Markdown, a.Decision.Markdown)
-	call(t.Restore, a.Decision.Restore)
-	call(t.Retry, a.Decision.Retry)
-}
-
-// An Error reports that no hop answered a request.
-type Error struct {
-	// Attempts lists the hops tried, in order. It is empty if the route had no
-	// usable hop.
-	Attempts []Attempt
-}
-
-// Error names each hop and its cause, on one line.
-func (e *Error) Error() string {
-	if len(e.Attempts) == 0 {
-		return "nexthop: no usable hop"
-	}
-	causes := make([]string, len(e.Attempts))
-	for i, a := range e.Attempts {
-		causes[i] = a.Hop.String() + ": " + a.Outcome.String()
-		if a.Err != nil {
-			causes[i] = a.Hop.String() + ": " + a.Err.Error()
+	for _, t := range ts {
+		if t != nil {
+			call(t.Done, true)
+			call(t.Markdown, a.Decision.Markdown)
+			call(t.Restore, a.Decision.Restore)
+			call(t.Retry, a.Decision.Retry)
 		}
 	}
-	last := e.Attempts[len(e.Attempts)-1]
-	return oneline.Escape("nexthop: " + strings.Join(causes, "; ") + " (" + string(last.Decision.Reason) + ")")
 }
 
-// Unwrap returns the cause of each attempt.
-func (e *Error) Unwrap() []error {
-	var errs []error
-	for _, a := range e.Attempts {
-		if a.Err != nil {
-			errs = append(errs, a.Err)
+func (ts traces) lateFailure(ctx context.Context, a Attempt) {
+	for _, t := range ts {
+		if t != nil && t.LateFailure != nil {
+			t.LateFailure(ctx, a)
 		}
 	}
-	return errs
-}
-
-// Timeout reports whether the last attempt ran out of time.
-func (e *Error) Timeout() bool {
-	var timeout interface{ Timeout() bool }
-	return len(e.Attempts) > 0 && errors.As(e.Attempts[len(e.Attempts)-1].Err, &timeout) && timeout.Timeout()
 }

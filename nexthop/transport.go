@@ -1,15 +1,18 @@
 package nexthop
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"sync"
 	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 // A Transport is an [http.RoundTripper] that sends each request along its
@@ -17,9 +20,9 @@ import (
 //
 // It returns the last response that any hop gave. If none answered, the error
 // is an [*Error], or the context's cause if the caller gave up. A request that
-// reached no parent goes to the next hop whatever its method, with its body
-// whole. One that may have been acted on is sent again only if its method
-// allows that and its body, if any, has GetBody.
+// certainly was not acted on goes to the next hop whatever its method. One that
+// may have been is sent again only if its method allows that and its body, if
+// any, has GetBody.
 //
 // The zero value sends every request direct. A Transport is safe for concurrent
 // use. Reuse it, and do not copy it or change its fields after first use.
@@ -28,26 +31,46 @@ type Transport struct {
 	// Nil means direct.
 	Strategy Strategy
 
-	// Base carries each attempt. Nil means a transport like net/http's default,
-	// with more idle connections for each host.
+	// Base says how to connect. Nil means settings like net/http's default, with
+	// more idle connections for each host. Like that default, it asks for gzip
+	// and unpacks it.
 	//
-	// An *http.Transport is cloned, so its settings apply but its Proxy and its
-	// connections do not, and its DialTLS functions serve direct hops only.
+	// An *http.Transport only lends its settings: its dialers, TLS, protocols and
+	// limits. The Transport keeps the connections itself. Base's Proxy is not
+	// used, and its DialTLS functions serve direct hops only.
 	//
 	// Any other RoundTripper is called with the hop's address as the URL's host.
 	// It must use no proxy of its own. A parent's certificate is then checked
-	// against the parent's name, and Tunnel cannot be used.
+	// against the parent's name, and Tunnel cannot be used. To observe or add to
+	// attempts, set Wrap instead.
 	Base http.RoundTripper
 
-	// ConnectTimeout limits the time from starting an attempt to having a
-	// connection, with DNS, CONNECT and TLS. Zero means 10 seconds, and a
-	// negative value no limit.
+	// Wrap, if set, is called for each attempt of RoundTrip, and returns what
+	// carries it. That gets a request with the URL that the hop is asked for, and
+	// without the hop's Credentials. It may pass the request, or a copy with
+	// another header, body or context, to next, once. Changes to the method, URL
+	// and Host are ignored. An error of its own ends the request.
+	Wrap func(hop Hop, next http.RoundTripper) http.RoundTripper
+
+	// ConnectTimeout limits the time that an attempt spends getting a connection,
+	// with DNS, CONNECT and TLS. Zero means 10 seconds. A negative value means no
+	// limit.
 	ConnectTimeout time.Duration
 
 	// ResponseHeaderTimeout limits how long a connected hop may go without
 	// taking more of the request or sending the response's headers. Zero means
-	// 30 seconds, and a negative value no limit.
+	// 30 seconds. A negative value means no limit.
 	ResponseHeaderTimeout time.Duration
+
+	// MaxConnAge is how long a connection takes new requests. Its successor looks
+	// the hop's name up again, so even a busy hop follows DNS. Zero means 5
+	// minutes. A negative value means no limit.
+	MaxConnAge time.Duration
+
+	// MaxResendBytes is how much is kept of a body that has no GetBody, so that
+	// it can be sent again if it certainly was not acted on. Zero means 64 KiB. A
+	// negative value keeps nothing.
+	MaxResendBytes int
 
 	// Tunnel sends https requests through a proxy parent by CONNECT, as Squid
 	// expects. Otherwise TLS is opened to the parent itself, as ATS does, and the
@@ -65,69 +88,125 @@ type Transport struct {
 	MaxCycles int
 
 	// Resolver looks up the origin for dest_ip rules, only when one needs it.
-	// Nil means the default resolver.
+	// Each result is reused for five seconds. Nil means the default resolver.
 	Resolver *net.Resolver
 
 	// Trace is told of every request's attempts. See also [WithTrace].
 	Trace *Trace
 
-	senders senders
+	once    sync.Once
+	network upstream.Network // for tests
+	direct  Strategy
+	pool    *upstream.Pool  // also opens the tunnels of a Transport with a foreign Base
+	sender  upstream.Sender // pool, unless Base is foreign
+	origins upstream.Names  // for dest_ip rules
 }
 
 // RoundTrip implements [http.RoundTripper]. The response's Request is a shallow
 // copy of r; pass the response to [HopOf] to learn who served it. For a CONNECT
 // request, use [Transport.Connect].
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	body := bodySource{request: r}
-	defer body.release()
+	resp, _, err := t.roundTrip(r, true)
+	return resp, err
+}
+
+// Offer is RoundTrip for a caller that can serve the request itself. Where the
+// route would go direct, Offer stops and hands the request back instead. That
+// is a shallow copy of r whose body is whole, and is the caller's to close.
+// Exactly one of the results is not nil.
+func (t *Transport) Offer(r *http.Request) (resp *http.Response, back *http.Request, err error) {
+	return t.roundTrip(r, false)
+}
+
+func (t *Transport) roundTrip(r *http.Request, goDirect bool) (*http.Response, *http.Request, error) {
+	body := t.bodyOf(r)
+	defer body.Release()
 	if r.Method == http.MethodConnect {
-		return nil, errors.New("nexthop: use Transport.Connect for CONNECT")
+		return nil, nil, errors.New("nexthop: use Transport.Connect for CONNECT")
 	}
-	var j journey
-	if err := t.start(&j, r); err != nil {
-		return nil, err
+	var tx transaction
+	if err := t.begin(&tx, r); err != nil {
+		return nil, nil, err
 	}
 	var last *attempt // the latest to get a response
-	for hop, ok := j.next(); ok; hop, ok = j.next() {
-		a := t.send(&j, hop, &body)
-		retry := j.report(hop, a.result)
+	for hop, ok := tx.next(); ok; hop, ok = tx.next() {
+		if hop.Direct && !goDirect {
+			last.discard()
+			back, err := handBack(r, body)
+			return nil, back, err
+		}
+		a := tx.start(hop)
+		res := a.roundTrip(&tx, body)
+		retry := tx.report(a, res)
 		if a.resp != nil {
 			last.discard()
 			last = a
 		}
-		if a.outcome == Canceled {
+		if res.outcome == Canceled {
 			last.discard()
-			return nil, a.err
+			return nil, nil, res.err
 		}
-		if !retry || !body.available() {
+		if !retry {
 			break
 		}
 	}
 	if last == nil {
-		return nil, &Error{Attempts: j.failed}
+		return nil, nil, tx.failure()
 	}
-	last.resp.Request = last.request(r)
-	return last.resp, nil
+	return last.resp, nil, nil
 }
 
-// send tries one hop. A kept connection that turns out to be dead before
-// anything is written says nothing about the hop, which then gets another try.
-func (t *Transport) send(j *journey, hop Hop, body *bodySource) *attempt {
-	const maxStale = 2
-	for stale := 0; ; stale++ {
-		a := &attempt{transport: t, hop: hop}
-		a.run(j, body)
-		if !a.stale || stale == maxStale || !body.available() {
-			return a
+func (t *Transport) bodyOf(r *http.Request) *upstream.Body {
+	return upstream.NewBody(r, cmp.Or(t.MaxResendBytes, 64<<10))
+}
+
+func handBack(r *http.Request, body *upstream.Body) (*http.Request, error) {
+	back := *r
+	if body != nil {
+		var err error
+		if back.Body, err = body.Open(); err != nil {
+			return nil, err
 		}
 	}
+	return &back, nil
 }
 
-// CloseIdleConnections closes the connections that are not carrying a request.
+// CloseIdleConnections closes the connections that are not carrying a request,
+// and ends the dials and lookups that no request is waiting for.
 func (t *Transport) CloseIdleConnections() {
-	t.senders.init(t)
-	t.senders.closeIdle()
+	t.once.Do(t.init)
+	t.pool.CloseIdle()
+	t.origins.CloseIdle()
+	if t.foreign() {
+		t.sender.CloseIdle()
+	}
 }
+
+func (t *Transport) init() {
+	t.direct, _ = NewPool(Config{GoDirect: true}, Options{}) // cannot fail
+	t.origins.Lookup, t.origins.Timeout, t.origins.Reuse = t.Resolver.LookupNetIP, t.connectTimeout(), 5*time.Second
+	base, own := t.Base.(*http.Transport)
+	if base == nil {
+		base = &http.Transport{
+			ForceAttemptHTTP2:     true,
+			MaxIdleConns:          1024,
+			MaxIdleConnsPerHost:   256,
+			IdleConnTimeout:       90 * time.Second,
+			ExpectContinueTimeout: time.Second,
+		}
+	}
+	t.pool = upstream.NewPool(base, upstream.Config{
+		DialTimeout: t.connectTimeout(), PingAfter: t.headerTimeout(),
+		MaxAge: timeoutOr(t.MaxConnAge, 5*time.Minute), Network: t.network,
+	})
+	t.sender = t.pool
+	if t.Base != nil && !own {
+		t.sender = &upstream.Foreign{Base: t.Base, DialTimeout: t.connectTimeout()}
+	}
+}
+
+// foreign reports whether Base keeps the connections, and so picks TLS names itself.
+func (t *Transport) foreign() bool { return t.sender != t.pool }
 
 func (t *Transport) connectTimeout() time.Duration {
 	return timeoutOr(t.ConnectTimeout, 10*time.Second)
@@ -150,11 +229,9 @@ func timeoutOr(d, fallback time.Duration) time.Duration {
 
 func (t *Transport) resolver(ctx context.Context) func(string) []netip.Addr {
 	return func(host string) []netip.Addr {
-		ctx, cancel := context.WithTimeout(ctx, t.connectTimeout())
-		defer cancel()
 		// A name that does not resolve matches no dest_ip rule; a parent may
 		// still know it.
-		addrs, _ := t.Resolver.LookupNetIP(ctx, "ip", host)
+		addrs, _ := t.origins.Addrs(ctx, host)
 		return addrs
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"flag"
@@ -20,6 +21,7 @@ type upstreamFlags struct {
 	tunnel                          bool
 	parentAuthPath, caPath          string
 	connectTimeout, responseTimeout time.Duration
+	maxConnAge                      time.Duration
 	maxCycles                       int
 }
 
@@ -29,6 +31,7 @@ func (f *upstreamFlags) define(flags *flag.FlagSet) {
 	flags.StringVar(&f.caPath, "ca-file", "", "a PEM `file` of the roots to trust, in place of the system's")
 	flags.DurationVar(&f.connectTimeout, "connect-timeout", 10*time.Second, "the limit on connecting to one hop")
 	flags.DurationVar(&f.responseTimeout, "response-timeout", 30*time.Second, "the limit on one hop's silence before its response")
+	flags.DurationVar(&f.maxConnAge, "max-conn-age", 5*time.Minute, "how long a connection to a hop takes new requests; 0 means no limit")
 	flags.IntVar(&f.maxCycles, "max-cycles", 0, "how often a request may come back through this host")
 }
 
@@ -54,6 +57,7 @@ func (p *proxy) setUpTransport() error {
 	t := &p.transport
 	t.Base, t.Tunnel, t.Trace = base, p.tunnel, p.trace()
 	t.ConnectTimeout, t.ResponseHeaderTimeout = p.connectTimeout, p.responseTimeout
+	t.MaxConnAge = cmp.Or(p.maxConnAge, -1)
 	t.Self, t.MaxCycles = p.viaName(), p.maxCycles
 	if p.parentAuthPath == "" {
 		return nil

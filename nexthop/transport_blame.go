@@ -1,0 +1,98 @@
+package nexthop
+
+import (
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/http"
+
+	"github.com/cachetier/cachetier/internal/upstream"
+)
+
+// A result is how one attempt ended.
+type result struct {
+	outcome Outcome
+	failureDetail
+	stale bool // a kept connection ended with the request on it
+	err   error
+}
+
+func (r result) blamed() bool {
+	return !r.blameless && (r.outcome == NoConnection || r.outcome == Timeout || r.reset)
+}
+
+// failed returns the result of an attempt of r that got no response.
+func (a *attempt) failed(r *http.Request, f *upstream.Failure) result {
+	cause := upstream.Abandoned(r)
+	if cause == nil {
+		return a.judge(f)
+	}
+	if f.Kind == upstream.Dial || f.Kind == upstream.Handshake {
+		a.DialFailed(f) // just as the caller left
+	}
+	return result{outcome: Canceled, err: cause}
+}
+
+// DialFailed implements [upstream.DialObserver]: a parent that is dead counts
+// even if nobody waited to see it.
+func (a *attempt) DialFailed(f *upstream.Failure) {
+	if res := a.judge(f); res.blamed() && !a.hop.Direct {
+		late := a.describe(res)
+		late.Decision.Reason = GaveUp
+		late.Decision.Failure, late.Decision.Markdown = a.account.fail()
+		a.traces.lateFailure(a.ctx.Context, late)
+	}
+}
+
+// judge is the one place that decides whose fault a failure is. Blame needs
+// evidence about the parent: if the caller, the request or this host could have
+// caused it, any client could take a healthy parent from every site.
+func (a *attempt) judge(f *upstream.Failure) result {
+	res := result{outcome: Broken, failureDetail: failureDetail{unsent: f.Unsent}, err: f.Err}
+	tunneled := a.exchange.Target.Tunnel != ""
+	switch f.Kind {
+	case upstream.Invalid:
+		res.outcome = Canceled
+	case upstream.Queued:
+		res.outcome, res.blameless = NoConnection, true
+	case upstream.Dial, upstream.Handshake:
+		res.outcome = NoConnection
+		res.blameless = upstream.IsLocal(f.Err) || resolverFailed(f.Err) || a.askedForTLSInVain(f.Err) ||
+			f.Kind == upstream.Handshake && (tunneled || a.siteName && !upstream.IsTimeout(f.Err))
+	case upstream.Tunnel:
+		if status, ok := errors.AsType[upstream.TunnelRefusedError](f.Err); ok {
+			res.outcome = Outcome(status)
+			break
+		}
+		// The parent answers only once it has heard from the origin.
+		if res.blameless = true; upstream.IsTimeout(f.Err) {
+			res.outcome = Timeout
+		}
+	case upstream.Silent:
+		// A timeout that Wrap has set may be as short as it likes.
+		res.outcome, res.blameless = Timeout, upstream.Abandoned(a.exchange.Request) != nil
+	case upstream.Reset:
+		// Once a tunnel carries TLS, a reset may be the origin's.
+		res.reset = !tunneled || a.exchange.Target.TLSName == ""
+		res.blameless = !res.reset
+	case upstream.Stale:
+		res.blameless, res.stale = true, !f.Unsent
+	default:
+		res.blameless = f.Unsent
+	}
+	return res
+}
+
+// resolverFailed reports whether a lookup failed without saying that the name
+// does not exist, which says nothing about the name's host.
+func resolverFailed(err error) bool {
+	dns, ok := errors.AsType[*net.DNSError](err)
+	return ok && !dns.IsNotFound
+}
+
+// askedForTLSInVain reports whether the request's scheme has taken TLS to a
+// parent that does not speak it.
+func (a *attempt) askedForTLSInVain(err error) bool {
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	return notTLS && a.hop.Scheme == ""
+}

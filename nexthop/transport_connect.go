@@ -1,0 +1,87 @@
+package nexthop
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"net/url"
+
+	"github.com/cachetier/cachetier/internal/upstream"
+)
+
+// Connect opens the tunnel that a client's CONNECT request asks for, along the
+// request's route: by CONNECT through a proxy parent, or by dialing an origin
+// parent or the target itself. It reads r's target, client address, Via and
+// context, and writes nothing to the client. The caller owns the connection,
+// which outlives the context and has a CloseWrite method. ConnectTimeout limits
+// each attempt, including the wait for the parent's answer.
+//
+// As in ATS, the request has no scheme or path for rules to match. A parent
+// that refuses with a retry code is passed over. If no tunnel opens, the error
+// is as for RoundTrip, and a refusal's status is its attempt's Outcome.
+func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
+	if r.Method != http.MethodConnect {
+		return nil, errors.New("nexthop: Connect needs a CONNECT request")
+	}
+	var tx transaction
+	if err := t.begin(&tx, r); err != nil {
+		return nil, err
+	}
+	for hop, ok := tx.next(); ok; hop, ok = tx.next() {
+		a := tx.start(hop)
+		conn, res := a.connect(&tx)
+		retry := tx.report(a, res)
+		switch {
+		case conn != nil:
+			return conn, nil
+		case res.outcome == Canceled:
+			return nil, res.err
+		}
+		if !retry {
+			break
+		}
+	}
+	return nil, tx.failure()
+}
+
+// DialContext is [Transport.Connect] in the shape of [net.Dialer.DialContext].
+// The network must be "tcp".
+func (t *Transport) DialContext(ctx context.Context, network, addr string) (net.Conn, error) {
+	if network != "tcp" {
+		return nil, net.UnknownNetworkError(network)
+	}
+	r := &http.Request{Method: http.MethodConnect, URL: &url.URL{Host: addr}}
+	return t.Connect(r.WithContext(ctx))
+}
+
+func (a *attempt) connect(tx *transaction) (net.Conn, result) {
+	x := &a.exchange
+	switch x.Request = tx.request; {
+	case a.hop.Direct:
+		x.Target = upstream.Target{Addr: tx.url.authority(), Direct: true}
+	case a.hop.Proxy:
+		a.addressTunnel(tx, tx.url.authority())
+	default:
+		x.Target = upstream.Target{Addr: a.hop.Addr}
+	}
+	conn, f := a.transport.pool.Connect(x)
+	if f != nil {
+		return nil, a.failed(tx.request, f)
+	}
+	return &tunnel{conn, &a.inFlight}, result{outcome: http.StatusOK}
+}
+
+// A tunnel is in flight until it is closed.
+type tunnel struct {
+	net.Conn
+	inFlight *InFlight
+}
+
+func (c *tunnel) Close() error {
+	c.inFlight.End()
+	return c.Conn.Close()
+}
+
+// CloseWrite half closes the tunnel.
+func (c *tunnel) CloseWrite() error { return upstream.CloseWrite(c.Conn) }

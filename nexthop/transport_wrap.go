@@ -1,0 +1,72 @@
+package nexthop
+
+import (
+	"errors"
+	"net/http"
+	"sync/atomic"
+
+	"github.com/cachetier/cachetier/internal/upstream"
+)
+
+// A sendOnce is the RoundTripper that Wrap is given.
+type sendOnce struct {
+	attempt *attempt
+	called  atomic.Bool
+	failure atomic.Pointer[upstream.Failure]
+}
+
+// RoundTrip implements [http.RoundTripper].
+func (s *sendOnce) RoundTrip(r *http.Request) (*http.Response, error) {
+	// The wrapper may have wrapped the body, so a resend must come from above that.
+	body := s.attempt.transport.bodyOf(r)
+	defer body.Release()
+	if s.called.Swap(true) {
+		return nil, errors.New("nexthop: an attempt is sent only once")
+	}
+	resp, f := s.attempt.send(r, r.Header, body)
+	if f != nil {
+		s.failure.Store(f)
+		return nil, f.Err
+	}
+	resp.Request = r
+	return resp, nil
+}
+
+// sendWrapped is send by way of Wrap. The result matters only if there is no response.
+func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Response, result) {
+	shown, printable := a.served, a.url
+	printable.Scheme, printable.Host, printable.Opaque = a.site.Scheme, a.site.Host, ""
+	shown.URL, shown.Host, shown.RequestURI, shown.Header = &printable, a.host, "", header.Clone()
+	if shown.Header == nil {
+		shown.Header = http.Header{}
+	}
+	if body != nil {
+		var err error
+		if shown.Body, err = body.Open(); err != nil {
+			return nil, result{outcome: Canceled, err: err}
+		}
+	}
+	lent, once := shown.Body, &sendOnce{attempt: a}
+	var wrapped http.RoundTripper = once
+	if wrapper := a.transport.Wrap(a.hop, once); wrapper != nil {
+		wrapped = wrapper
+	}
+	resp, err := wrapped.RoundTrip(&shown)
+	sent, f := once.called.Swap(true), once.failure.Load()
+	if err == nil && (resp == nil || resp.StatusCode < http.StatusContinue) {
+		err = errors.New("nexthop: Wrap returned neither a valid response nor an error")
+	}
+	if body != nil && (err != nil || !sent) {
+		lent.Close()
+	}
+	switch {
+	case err == nil && resp.Body == nil:
+		resp.Body = http.NoBody
+		return resp, result{}
+	case err == nil:
+		return resp, result{}
+	case f == nil:
+		return nil, result{outcome: Canceled, err: err}
+	}
+	return nil, a.failed(&a.served, f)
+}
