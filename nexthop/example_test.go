@@ -153,3 +153,19 @@ func ExampleStrategy() {
 	fmt.Println(s.Route(nexthop.Request{Tag: "premium"}).Hops(), s.Route(nexthop.Request{}).Hops())
 	// Output: [fast:80 direct] [p1:80 p2:80]
 }
+
+func ExampleTransport_wrap() {
+	transport := &nexthop.Transport{Strategy: exampleRules(), Base: new(nexthoptest.Transport)}
+	transport.Wrap = func(hop nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		return roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			fmt.Println("asking", hop, "for", r.URL)
+			return next.RoundTrip(r)
+		})
+	}
+	resp, err := (&http.Client{Transport: transport}).Get("http://example.com/a")
+	if err != nil {
+		log.Fatal(err)
+	}
+	resp.Body.Close()
+	// Output: asking p1:80 for http://example.com/a
+}

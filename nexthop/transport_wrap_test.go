@@ -1,0 +1,73 @@
+package nexthop_test
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/testcert"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+type roundTripFunc func(*http.Request) (*http.Response, error)
+
+func (f roundTripFunc) RoundTrip(r *http.Request) (*http.Response, error) { return f(r) }
+
+func TestWrapSeesEachAttempt(t *testing.T) {
+	cert, dead := testcert.New(t, "a.test"), refusing(t)
+	good := serveTLS(t, cert)
+	transport := transportFor(t, nexthop.Config{}, dead, good)
+	transport.Base = trusting(cert)
+	transport.Credentials = func(nexthop.Hop) *url.Userinfo { return url.UserPassword("u", "p") }
+	var seen []string
+	transport.Wrap = func(hop nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		return roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			seen = append(seen, fmt.Sprint(hop, " ", r.URL, " ", r.Header))
+			r.Header.Add("Attempt", hop.String())
+			r = r.Clone(r.Context())
+			r.Body = io.NopCloser(io.MultiReader(strings.NewReader("wrapped "), r.Body))
+			return next.RoundTrip(r)
+		})
+	}
+	r := newRequest(t, "POST", "https://user:secret@a.test/a%2fb?q", newStream(strings.NewReader("body")))
+	resp, got := fetch(t, transport, r)
+	assert.Equal(t, "a.test HTTP/1.1 https://a.test/a%2fb?q a.test Basic dTpw wrapped body", got)
+	assert.Equal(t, []string{dead + " https://a.test/a%2fb?q map[]", good + " https://a.test/a%2fb?q map[]"}, seen)
+	assert.Empty(t, r.Header)
+	hop, _ := nexthop.HopOf(resp)
+	assert.Equal(t, good, hop.Addr)
+}
+
+func TestWrapCannotSendTwiceOrBlame(t *testing.T) {
+	table, arrived, denied := new(hoststatus.Table), make(chan string, 3), errors.New("denied")
+	handler := func(_ http.ResponseWriter, r *http.Request) { arrived <- r.Header.Get("Added") }
+	transport := transportWith(t, table, nexthop.Config{}, serve(t, handler)+" "+serve(t, handler))
+	transport.Wrap = func(_ nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		return roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			if r.Method == http.MethodPut {
+				return nil, denied
+			}
+			r.Header.Set("Added", "yes")
+			fetch(t, next, r)
+			return next.RoundTrip(r)
+		})
+	}
+	_, err := transport.RoundTrip(newRequest(t, "GET", "http://o.test/", nil))
+	require.ErrorContains(t, err, "only once")
+	assert.Equal(t, "yes", <-arrived)
+
+	body := newStream(nil)
+	_, err = transport.RoundTrip(newRequest(t, "PUT", "http://o.test/", body))
+	assert.Equal(t, denied, err)
+	assert.EqualValues(t, 1, body.closes.Load())
+	assert.Empty(t, arrived)
+	assert.Empty(t, table.Markdowns())
+}
