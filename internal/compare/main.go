@@ -23,10 +23,15 @@ import (
 func main() {
 	log.SetFlags(0)
 	rounds := flag.Int("rounds", 21, "how often to run each case; the median is shown")
-	only := flag.String("only", "select,load,proxy", "the `parts` to run")
+	only := flag.String("only", "select,load,proxy,cost", "the `parts` to run")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 	child := flag.String("load", "", "load this `file` and print the cost (the comparison runs itself so)")
+	stock := flag.String("stock-proxy", "", "serve a ReverseProxy on this `address`, for the parents given as arguments (likewise)")
 	flag.Parse()
+	if *stock != "" {
+		serveStockProxy(*stock, flag.Args())
+		return
+	}
 	if *child != "" {
 		loadOnce(*child)
 		return
@@ -45,7 +50,7 @@ func main() {
 	for _, part := range []struct {
 		name string
 		run  func(table, int)
-	}{{"select", compareSelection}, {"load", compareLoading}, {"proxy", compareProxies}} {
+	}{{"select", compareSelection}, {"load", compareLoading}, {"proxy", compareProxies}, {"cost", compareCost}} {
 		if strings.Contains(*only, part.name) {
 			part.run(t, max(*rounds, 1))
 		}
