@@ -48,6 +48,9 @@ func (h *Handler) begin(w http.ResponseWriter, r *http.Request) (*exchange, *htt
 		// tunnel is not leaving. See Hijack.
 		ctx = context.WithoutCancel(ctx)
 	}
+	if h.choosesOrigin() {
+		ctx = withPristineURL(ctx, r)
+	}
 	if h.Done != nil {
 		ctx = context.WithValue(ctx, exchangeKey{h}, x)
 	}

@@ -135,7 +135,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if r, ok := spendForward(r); ok {
-		h.next.ServeHTTP(x, h.withPristineURL(r))
+		h.next.ServeHTTP(x, r)
 		return
 	}
 	answerAsFinalRecipient(x, r)

@@ -53,7 +53,7 @@ func (h *Handler) outbound(ctx context.Context, in *http.Request) *http.Request 
 }
 
 func (h *Handler) outboundHeader(in *http.Request) http.Header {
-	header := make(http.Header, len(in.Header)+5)
+	header := make(http.Header, len(in.Header)+4)
 	addFields(header, in.Header)
 	removeHopByHop(header, in.Header["Connection"])
 	if in.ProtoAtLeast(1, 1) {

@@ -48,24 +48,20 @@ func (h *Handler) isReverse(r *http.Request) bool {
 // is ignored. It gives r a new URL, and leaves the old one unchanged.
 func SetOrigin(r *http.Request, origin *url.URL) {
 	path := strings.TrimSuffix(urltext.RawPath(origin), "/") + urltext.RawPath(r.URL)
-	u := &url.URL{
+	r.URL = &url.URL{
 		Scheme: origin.Scheme, Host: origin.Host,
-		Path: urltext.Decode(path), RawQuery: r.URL.RawQuery, ForceQuery: r.URL.ForceQuery,
+		Path: urltext.Decode(path), RawPath: path, RawQuery: r.URL.RawQuery, ForceQuery: r.URL.ForceQuery,
 	}
-	u.RawPath = path
-	r.URL, r.Host = u, origin.Host
+	r.Host = origin.Host
 }
 
-// withPristineURL notes the URL that the client asked for, before it is rewritten,
-// for the strategies that send it on.
-func (h *Handler) withPristineURL(r *http.Request) *http.Request {
-	if !h.choosesOrigin() {
-		return r
-	}
+// withPristineURL adds to ctx the URL that the client asked for, for the
+// strategies that send it on.
+func withPristineURL(ctx context.Context, r *http.Request) context.Context {
 	req := nexthop.RequestFrom(r)
 	if req.PristineURL != nil || !hostname.Valid(req.URL.Host) {
-		return r
+		return ctx
 	}
 	req.PristineURL = new(req.URL)
-	return r.WithContext(nexthop.WithRequest(r.Context(), req))
+	return nexthop.WithRequest(ctx, req)
 }

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime"
 	"sync"
 	"syscall"
 
@@ -70,6 +71,8 @@ func (p *proxy) run(ctx context.Context) error {
 	defer stopWork()
 	defer p.transport.CloseIdleConnections()
 
+	defer runtime.KeepAlive(ballast())
+
 	handler, err := p.assemble(work)
 	if err != nil {
 		return err
@@ -98,6 +101,16 @@ func (p *proxy) run(ctx context.Context) error {
 	p.log.Info("stopping")
 	servers.shutDown(p.grace)
 	return errors.Join(err, p.saveState())
+}
+
+// ballast returns memory that is never touched, but makes the garbage collector
+// run less often. A proxy keeps so little that it would otherwise collect after
+// every few hundred requests. Raising GOGC would multiply a large heap too.
+func ballast() []byte {
+	if os.Getenv("GOGC") != "" || os.Getenv("GOMEMLIMIT") != "" {
+		return nil // the operator has chosen
+	}
+	return make([]byte, 16<<20)
 }
 
 func (p *proxy) reload() {
