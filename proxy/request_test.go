@@ -20,9 +20,10 @@ import (
 // eachTransport runs a test over each transport that must change nothing.
 func eachTransport(t *testing.T, test func(*testing.T, http.RoundTripper)) {
 	for name, transport := range map[string]http.RoundTripper{
-		"nexthop":  &nexthop.Transport{Base: &http.Transport{DisableCompression: true}},
+		"default":  nil,
+		"nexthop":  new(nexthop.Transport),
 		"net/http": new(http.Transport),
-		"collapse": &collapse.Transport{Base: &nexthop.Transport{Base: &http.Transport{DisableCompression: true}}},
+		"collapse": &collapse.Transport{Base: new(nexthop.Transport)},
 	} {
 		t.Run(name, func(t *testing.T) { test(t, transport) })
 	}
@@ -106,10 +107,10 @@ func TestAClientCannotForgeWhatAReverseProxySays(t *testing.T) {
 
 func TestTheProxyIsInViaOnce(t *testing.T) {
 	named := func() *nexthop.Transport {
-		return &nexthop.Transport{Base: &http.Transport{DisableCompression: true}, Self: hoststatus.Self{Names: []string{"edge.test"}}}
+		return &nexthop.Transport{Self: hoststatus.Self{Names: []string{"edge.test"}}}
 	}
 	for _, h := range []*proxy.Handler{
-		{Name: "edge.test", Transport: new(http.Transport)},
+		{Name: "edge.test"},
 		{Transport: named()},
 		{Transport: &collapse.Transport{Base: named()}, Name: "edge.test", TransportAddsVia: true},
 	} {

@@ -57,7 +57,7 @@ func TestAccessLogAndParentCounters(t *testing.T) {
 		require.NoError(t, err)
 		responses = append(responses, resp)
 	}
-	assert.Equal(t, parentStats{Attempts: 1, Failures: 1}, p.parents(t)[dead])
+	assert.Equal(t, map[string]parentStats{dead: {Attempts: 1, Failures: 1}, live: {Attempts: 1, InFlight: 1}}, p.parents(t))
 	close(finish)
 	for _, resp := range responses {
 		_, err := io.ReadAll(resp.Body)
