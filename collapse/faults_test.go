@@ -147,6 +147,15 @@ type readFunc func([]byte) (int, error)
 
 func (f readFunc) Read(p []byte) (int, error) { return f(p) }
 
+func TestLoneLeadersHeaderIsNotALatecomers(t *testing.T) {
+	withRig(t, collapse.Options{}, func(r *rig) {
+		leader := r.get()
+		r.fetch(0).respond(200, fresh, "Etag: x")
+		leader.response().Header["Etag"][0] = "changed"
+		assert.Equal(r, "x", r.get().response().Header.Get("Etag"))
+	})
+}
+
 func TestFault09PanicsAndGoexit(t *testing.T) {
 	for want, die := range map[string]func(){"panicked": func() { panic("boom") }, "exited": runtime.Goexit} {
 		withRig(t, collapse.Options{}, func(r *rig) {

@@ -29,11 +29,12 @@ type flight struct {
 	header http.Header // req's, canonical
 
 	// Guarded by group.mu.
-	waiters  []*waiter
-	leader   [1]*waiter // room for waiters while there is no follower
-	race     *race      // nil unless it has or is a backup
-	variant  string     // the leader's, once needed
-	answered bool
+	waiters    []*waiter
+	leader     [1]*waiter // room for waiters while there is no follower
+	race       *race      // nil unless it has or is a backup
+	variant    string     // the leader's, once needed
+	answered   bool
+	recipients int // requests that were given its answer
 
 	// Fixed once answered.
 	resp   http.Response // the template for each waiter's own

@@ -176,6 +176,7 @@ func (g *group) give(f *flight, w *waiter, now time.Time) bool {
 	if w.led != f {
 		g.stats.Shared++
 	}
+	f.recipients++
 	w.answer, w.age = f, f.policy.age+now.Sub(f.start)
 	g.settle(w, f.err)
 	return true

@@ -11,7 +11,7 @@ import (
 // as h["authorization"] is not overlooked. It copies h only if it has to.
 func canonical(h http.Header) http.Header {
 	for name := range h {
-		if name == http.CanonicalHeaderKey(name) {
+		if hasCanonicalCase(name) {
 			continue
 		}
 		c := make(http.Header, len(h))
@@ -22,6 +22,19 @@ func canonical(h http.Header) http.Header {
 		return c
 	}
 	return h
+}
+
+// hasCanonicalCase is a quicker way to see that http.CanonicalHeaderKey would
+// leave name as it is. Every request and response is checked several times.
+func hasCanonicalCase(name string) bool {
+	startsWord := true
+	for _, c := range []byte(name) {
+		if startsWord && 'a' <= c && c <= 'z' || !startsWord && 'A' <= c && c <= 'Z' {
+			return false
+		}
+		startsWord = c == '-'
+	}
+	return true
 }
 
 // fieldNames returns the canonical names listed in a field such as Vary.

@@ -75,7 +75,9 @@ func (r *reader) read(p []byte) (n int, err error) {
 	for r.err == nil && n == 0 && len(p) > 0 {
 		switch {
 		case r.offset < b.size:
-			n = r.readChunk(p)
+			if n = r.readChunk(p); r.offset == b.size && b.err != nil {
+				r.reachEnd() // with the last bytes, which saves the caller a Read
+			}
 		case b.err != nil:
 			r.reachEnd()
 		case b.direct && !b.busy:

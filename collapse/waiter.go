@@ -87,12 +87,12 @@ func (g *group) wait(w *waiter, timeout time.Duration) (*http.Response, error) {
 		select {
 		case _, waiting := <-w.news:
 			if !waiting {
-				return w.result()
+				return g.result(w)
 			}
 		case <-expired:
 		case <-ctx.Done():
 			g.leave(w, context.Cause(ctx))
-			return w.result()
+			return g.result(w)
 		}
 	}
 }
@@ -132,7 +132,7 @@ func (g *group) bind(leader *waiter) bool {
 
 // result builds the outcome of a settled waiter. Nothing in it that a caller
 // may change is shared with another caller.
-func (w *waiter) result() (*http.Response, error) {
+func (g *group) result(w *waiter) (*http.Response, error) {
 	f := w.answer
 	if w.err != nil || w.led != f || !f.hasBody() {
 		w.gate.close()
@@ -143,7 +143,7 @@ func (w *waiter) result() (*http.Response, error) {
 	resp := &w.resp
 	*resp = f.resp
 	resp.Request = w.responseRequest()
-	if f.policy.shareable {
+	if !g.hasOneRecipient(f) {
 		resp.Header = resp.Header.Clone()
 		resp.TransferEncoding = slices.Clone(resp.TransferEncoding)
 	}
@@ -155,6 +155,14 @@ func (w *waiter) result() (*http.Response, error) {
 		resp.Body = w.body.start(w)
 	}
 	return resp, nil
+}
+
+// hasOneRecipient reports whether f's answer has gone to a single request and can go
+// to no other, as is usual for a short body. Its header then needs no copying.
+func (g *group) hasOneRecipient(f *flight) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return f.recipients == 1 && g.flights[f.key] != f
 }
 
 func (w *waiter) adaptForFollower(resp *http.Response) {
