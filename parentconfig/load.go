@@ -72,9 +72,7 @@ func (l Loader) Parse(name string, r io.Reader) (*Rules, error) {
 
 func (l Loader) parse(text conftext.Text) (*Rules, error) {
 	report := &conftext.Report{Lenient: l.Lenient}
-	if text.Encoding != "" {
-		report.Warnf(diag.Position{File: text.Name, Line: 1}, diag.Unportable, "ATS cannot read a file saved with %s", text.Encoding)
-	}
+	report.WarnOfEncoding(text)
 	var (
 		p     = newParser(report, &l)
 		rules []*rule

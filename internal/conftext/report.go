@@ -2,6 +2,7 @@ package conftext
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -20,6 +21,7 @@ type Report struct {
 	Lenient bool
 
 	errors, warnings []diag.Problem
+	cause            error // the I/O error behind an error, if any
 	faults           int
 	stopped          bool
 }
@@ -72,7 +74,7 @@ func (r *Report) Stopped() bool { return r.stopped }
 // are in line order within each file, and none is listed twice.
 func (r *Report) Result() ([]diag.Problem, error) {
 	if len(r.errors) > 0 {
-		return nil, &diag.Error{Errors: tidy(r.errors), Warnings: tidy(r.warnings)}
+		return nil, &diag.Error{Errors: tidy(r.errors), Warnings: tidy(r.warnings), Err: r.cause}
 	}
 	return tidy(r.warnings), nil
 }
@@ -94,4 +96,23 @@ func tidy(problems []diag.Problem) []diag.Problem {
 		return cmp.Or(cmp.Compare(fileOrder[a.File], fileOrder[b.File]), cmp.Compare(a.Line, b.Line))
 	})
 	return out
+}
+
+// Add takes in the outcome of loading another file: its warnings, or its
+// *diag.Error. It reports whether that load succeeded.
+func (r *Report) Add(warnings []diag.Problem, err error) bool {
+	if failure := (*diag.Error)(nil); errors.As(err, &failure) {
+		r.faults++
+		r.errors, warnings = append(r.errors, failure.Errors...), failure.Warnings
+		r.cause = cmp.Or(r.cause, failure.Err)
+	}
+	r.warnings = append(r.warnings, warnings...)
+	return err == nil
+}
+
+// WarnOfEncoding warns if ATS could not read the file as it was saved.
+func (r *Report) WarnOfEncoding(text Text) {
+	if text.Encoding != "" {
+		r.Warnf(diag.Position{File: text.Name, Line: 1}, diag.Unportable, "ATS cannot read a file saved with %s", text.Encoding)
+	}
 }

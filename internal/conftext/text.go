@@ -27,6 +27,8 @@ type Text struct {
 	// Encoding names how the file was saved, if that would defeat a reader of
 	// plain bytes such as ATS.
 	Encoding string
+
+	CRLF bool // some line ended in CR and LF
 }
 
 // OS opens paths as the operating system does. Unlike [os.DirFS] it takes
@@ -38,6 +40,12 @@ func (OS) Open(name string) (fs.File, error) { return os.Open(name) }
 
 // Stat implements [fs.StatFS].
 func (OS) Stat(name string) (fs.FileInfo, error) { return os.Stat(name) }
+
+// Lstat implements [fs.ReadLinkFS].
+func (OS) Lstat(name string) (fs.FileInfo, error) { return os.Lstat(name) }
+
+// ReadLink implements [fs.ReadLinkFS].
+func (OS) ReadLink(name string) (string, error) { return os.Readlink(name) }
 
 // ReadFile is like [Read] for a file in fsys.
 func ReadFile(fsys fs.FS, name string, limit int) (Text, error) {
@@ -72,7 +80,7 @@ func Read(name string, r io.Reader, limit int) (Text, error) {
 		pos := diag.Position{File: name, Line: 1 + strings.Count(text[:i], "\n")}
 		return Text{}, Fatal(pos, "NUL byte: this is not a text file in UTF-8 or UTF-16")
 	}
-	return Text{Name: name, Body: text, Encoding: encodingOf(b.String())}, nil
+	return Text{Name: name, Body: text, Encoding: encodingOf(b.String()), CRLF: strings.Contains(b.String(), "\r\n")}, nil
 }
 
 func tooLarge(name string, limit int) error {

@@ -81,6 +81,19 @@ func First(route nexthop.Route) string {
 	return r.hop.String()
 }
 
+// FirstTwo is like First, and also names the hop that would follow.
+func FirstTwo(route nexthop.Route) (first, second string) {
+	r := Start(route)
+	defer r.Abandon()
+	if !r.ok {
+		return Nowhere, Nowhere
+	}
+	if next, ok := r.route.Peek(); ok {
+		return r.hop.String(), next.String()
+	}
+	return r.hop.String(), Nowhere
+}
+
 // HasParent reports whether a host or host:port is a parent in s, or might be.
 func HasParent(s nexthop.Strategy, host string) bool {
 	in, ok := s.(nexthop.Inspector)

@@ -134,15 +134,20 @@ func (p *Pattern) MatchWide(text []byte) bool {
 	return found && err == nil
 }
 
-// Find returns the first match that is not empty, followed by its groups, or
-// nil. As in PCRE, the result ends with the last group that took part.
-func (p *Pattern) Find(text string) []string {
+// Find returns the first match followed by its groups, or nil. As in PCRE, the
+// result ends with the last group that took part.
+func (p *Pattern) Find(text string) []string { return p.find(text, 0) }
+
+// FindNonEmpty is like Find, but passes over matches of no length.
+func (p *Pattern) FindNonEmpty(text string) []string { return p.find(text, 1) }
+
+func (p *Pattern) find(text string, minLen int) []string {
 	wide := widen(text)
 	var groups []string
 	if p.linear != nil {
-		groups = p.findLinear(wide)
+		groups = p.findLinear(wide, minLen)
 	} else {
-		groups = p.findBacktracking(wide)
+		groups = p.findBacktracking(wide, minLen)
 	}
 	if len(wide) != len(text) {
 		for i, g := range groups {
@@ -152,16 +157,16 @@ func (p *Pattern) Find(text string) []string {
 	return groups
 }
 
-func (p *Pattern) findLinear(text string) []string {
+func (p *Pattern) findLinear(text string, minLen int) []string {
 	at := p.linear.FindStringSubmatchIndex(text)
-	if at != nil && at[0] == at[1] {
+	if at != nil && at[1]-at[0] < minLen {
 		for _, at = range p.linear.FindAllStringSubmatchIndex(text, -1) {
-			if at[0] < at[1] {
+			if at[1]-at[0] >= minLen {
 				break
 			}
 		}
 	}
-	if at == nil || at[0] == at[1] {
+	if at == nil || at[1]-at[0] < minLen {
 		return nil
 	}
 	groups, last := make([]string, len(at)/2), 0
@@ -173,13 +178,13 @@ func (p *Pattern) findLinear(text string) []string {
 	return groups[:last+1]
 }
 
-func (p *Pattern) findBacktracking(text string) []string {
+func (p *Pattern) findBacktracking(text string, minLen int) []string {
 	deadline := time.Now().Add(backtrackLimit) // each search has a limit, but there may be many
 	m, err := p.backtracking.FindStringMatch(text)
-	for err == nil && m != nil && m.String() == "" && time.Now().Before(deadline) {
+	for err == nil && m != nil && len(m.String()) < minLen && time.Now().Before(deadline) {
 		m, err = p.backtracking.FindNextMatch(m)
 	}
-	if err != nil || m == nil || m.String() == "" {
+	if err != nil || m == nil || len(m.String()) < minLen {
 		return nil
 	}
 	groups, last := make([]string, m.GroupCount()), 0
@@ -189,6 +194,32 @@ func (p *Pattern) findBacktracking(text string) []string {
 		}
 	}
 	return groups[:last+1]
+}
+
+// Backtracks reports whether a search may take up to the time limit.
+func (p *Pattern) Backtracks() bool { return p.linear == nil }
+
+// Literals returns some texts that every match contains.
+func (p *Pattern) Literals() []string {
+	if p.linear == nil {
+		return nil
+	}
+	tree, _ := syntax.Parse(p.linear.String(), syntax.Perl) // it has compiled
+	return appendLiterals(nil, tree)
+}
+
+func appendLiterals(list []string, re *syntax.Regexp) []string {
+	switch re.Op {
+	case syntax.OpLiteral:
+		if re.Flags&syntax.FoldCase == 0 {
+			list = append(list, narrow(string(re.Rune)))
+		}
+	case syntax.OpConcat, syntax.OpCapture, syntax.OpPlus:
+		for _, sub := range re.Sub {
+			list = appendLiterals(list, sub)
+		}
+	}
+	return list
 }
 
 // AppendWide appends each byte of text as a character of its own.
