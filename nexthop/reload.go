@@ -135,6 +135,16 @@ func (r *Reloader) Current() Strategy {
 	return nil
 }
 
+// Health returns the table that the Reloader keeps for strategies that were
+// loaded without Options.Health, or nil if they have their own. To route by
+// [Reloader.Current] as the Reloader would, put it in Request.Health.
+func (r *Reloader) Health() *hoststatus.Table {
+	if g := r.current.Load(); g != nil {
+		return g.health
+	}
+	return nil
+}
+
 // Route implements [Strategy].
 func (r *Reloader) Route(req Request) Route {
 	g := r.current.Load()

@@ -1,0 +1,47 @@
+package nexthop
+
+import "time"
+
+// An Override holds the settings that some requests need to differ from their
+// pool's, as conf_remap arranges in ATS.
+type Override struct {
+	// These replace the [Options] of the same names, and mean the same.
+	FailThreshold   int
+	RetryTime       time.Duration
+	MaxSentFailures int
+	CountTimeouts   bool
+	NoMarkdown      bool
+
+	NoDirect bool // never go direct, whatever Config.GoDirect says
+}
+
+// With returns a pool like p but for the override. The two share their name,
+// markdowns, rings and the position of Strict and Latched, so it is cheap
+// enough to call for each request.
+func (p *Pool) With(o Override) *Pool {
+	if p == nil || p.plan == nil {
+		return p
+	}
+	pl, opts := *p.plan, *p.plan.opts
+	opts.FailThreshold, opts.RetryTime, opts.MaxSentFailures = o.FailThreshold, o.RetryTime, o.MaxSentFailures
+	opts.CountTimeouts, opts.NoMarkdown = o.CountTimeouts, o.NoMarkdown
+	pl.opts, pl.goDirect = opts.withDefaults(), pl.goDirect && !o.NoDirect
+	return &Pool{&pl, p.own}
+}
+
+// Policy returns the pool's policy, and what it hashes if it hashes anything.
+func (p *Pool) Policy() (Policy, Hash) {
+	if p == nil || p.plan == nil {
+		return FirstLive, Hash{}
+	}
+	return p.plan.policy, p.plan.hash
+}
+
+// HasOrigins reports whether the pool has parents that are origin servers, and
+// not proxies. See Config.Origins.
+func (p *Pool) HasOrigins() bool {
+	return p != nil && p.plan != nil && len(p.plan.members) > 0 && !p.plan.members[0].hop.Proxy
+}
+
+// MayGoDirect reports whether the pool's routes end with the origin itself.
+func (p *Pool) MayGoDirect() bool { return p != nil && p.plan != nil && p.plan.goDirect }
