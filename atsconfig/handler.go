@@ -1,0 +1,127 @@
+package atsconfig
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/urltext"
+	"github.com/cachetier/cachetier/nexthop"
+	"github.com/cachetier/cachetier/proxy"
+)
+
+// A Handler serves a folder. It answers redirects and unmapped requests itself.
+// It gives every other request to Next with its new URL and Host, and with a
+// context that makes a [nexthop.Transport] route it as the folder says.
+//
+// To a [proxy.Handler], a request that a rule has mapped is that of a reverse
+// proxy, and is served to any client. CONNECT, and a request that no rule has
+// mapped, are those of a forward proxy, which by default serves only loopback.
+//
+// A Handler is safe for concurrent use. Do not change its fields after first use.
+type Handler struct {
+	// Folder is the folder to serve, unless Reloader is set.
+	Folder *Folder
+
+	// Reloader, if set, must load a *Folder. Each request is mapped and routed by
+	// the one that is current when it arrives.
+	Reloader *nexthop.Reloader
+
+	// Next is usually a *proxy.Handler over a *nexthop.Transport.
+	Next http.Handler
+
+	// IgnoreAccessRules serves the rules that have a filter or a signing plugin,
+	// without enforcing either. Otherwise their requests get 403.
+	IgnoreAccessRules bool
+
+	// Answered, if set, is called after each answer that the Handler gives by
+	// itself. Next never sees those requests, so an access log needs this too.
+	Answered func(r *http.Request, status int)
+}
+
+// Handler returns a Handler that serves f through next.
+func (f *Folder) Handler(next http.Handler) *Handler { return &Handler{Folder: f, Next: next} }
+
+// ServeHTTP implements [http.Handler].
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	folder, req := h.Folder, nexthop.RequestFrom(r)
+	if h.Reloader != nil {
+		folder, _ = h.Reloader.Current().(*Folder)
+		if req.Health == nil {
+			req.Health = h.Reloader.Health()
+		}
+	}
+	switch {
+	case folder == nil || h.Next == nil:
+		h.answer(w, r, http.StatusInternalServerError, "the handler has no folder, or nothing to pass the request to")
+		return
+	case !isWellFormed(r, &req.URL):
+		h.answer(w, r, http.StatusBadRequest, "the request's host or target is malformed")
+		return
+	}
+	req.OriginForm = r.URL.Host == ""
+	switch m := folder.Map(req); {
+	case m.Guarded && !h.IgnoreAccessRules:
+		h.answer(w, r, http.StatusForbidden, "this URL has an access rule that the proxy cannot enforce")
+	case m.Status != 0:
+		if m.Location != "" {
+			w.Header().Set("Location", m.Location)
+		}
+		h.answer(w, r, m.Status, http.StatusText(m.Status))
+	default:
+		h.Next.ServeHTTP(w, m.apply(r))
+	}
+}
+
+func (h *Handler) answer(w http.ResponseWriter, r *http.Request, status int, text string) {
+	// What follows a CONNECT may be the tunnel's data, and must not pass for a request.
+	if r.Method == http.MethodConnect && r.ProtoMajor == 1 {
+		w.Header().Set("Connection", "close")
+	}
+	http.Error(w, text, status)
+	if h.Answered != nil {
+		h.Answered(r, status)
+	}
+}
+
+// isWellFormed reports whether u says all that r does. A bad port, for one,
+// would otherwise be matched as the default.
+func isWellFormed(r *http.Request, u *nexthop.URL) bool {
+	authority := url.URL{Host: r.URL.Host}
+	if authority.Host == "" {
+		authority.Host = r.Host
+	}
+	needsPort := authority.Port() != "" || r.Method == http.MethodConnect
+	return r.URL.Opaque == "" && r.URL.Path != "*" && hostname.Valid(u.Host) && (u.Port != 0 || !needsPort)
+}
+
+// apply returns a shallow copy of r, rewritten.
+func (m *Mapping) apply(r *http.Request) *http.Request {
+	ctx := context.WithValue(r.Context(), mappingKey{}, m)
+	ctx = nexthop.WithStrategy(nexthop.WithRequest(ctx, m.Request), m.Strategy)
+	u := &m.Request.URL
+	target := &url.URL{Host: hostname.Authority(u.Host, u.Port)}
+	if r.Method != http.MethodConnect {
+		target.Scheme, target.Path, target.RawPath, target.RawQuery = u.Scheme, urltext.Decode(u.Path), u.Path, u.Query
+		if m.Rule != (Rule{}) && !m.rule.clientPicksHost() {
+			ctx = proxy.WithReverse(ctx, r.Host)
+		}
+	}
+	r = r.WithContext(ctx)
+	r.URL, r.Host = target, m.Host
+	return r
+}
+
+type mappingKey struct{}
+
+// MappingOf returns the mapping of a request that a [Handler] has passed on,
+// given its context. Two rules can rewrite their requests to one URL, so a
+// cache or a collapse key that must keep them apart needs the Rule.
+func MappingOf(ctx context.Context) (Mapping, bool) {
+	m, ok := ctx.Value(mappingKey{}).(*Mapping)
+	if !ok {
+		return Mapping{}, false
+	}
+	return *m, true
+}

@@ -1,0 +1,199 @@
+package atsconfig
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/cachetier/cachetier/internal/pattern"
+)
+
+// A tableID names one of the tables of rules. They are searched in this order,
+// and the first with a match wins.
+type tableID uint8
+
+const (
+	recvPortTable tableID = iota
+	mapTable
+	hostlessTable
+	temporaryTable
+	redirectTable
+	reverseTable // edits responses, so it is never searched
+	tableCount
+)
+
+// A target is what a rule is matched against.
+type target struct {
+	siteKey
+	path string // without its leading slashes
+}
+
+// A siteKey has the host in lower case, and always a port.
+type siteKey struct {
+	scheme, host string
+	port         uint16
+}
+
+func (r *rule) site() siteKey {
+	return siteKey{r.from.scheme, r.from.host, portOf(r.from.scheme, r.from.port)}
+}
+
+// A table finds the earliest of its rules that matches, without visiting the
+// rules of other hosts.
+type table struct {
+	plain map[siteKey]paths
+
+	// A pattern is filed under four bytes that any host it matches must have.
+	// Those with no such bytes have to be tried in turn.
+	filed   map[[gramSize]byte][]*regexSite
+	unfiled []*regexSite
+}
+
+const gramSize = 4
+
+// A regexSite holds the regex rules that differ only in their paths.
+type regexSite struct {
+	siteKey
+	pattern  *pattern.Pattern
+	literals []string
+	paths    paths
+}
+
+// paths holds the rules of one site, sorted by path.
+type paths []pathEntry
+
+type pathEntry struct {
+	path     string
+	rule     *rule
+	earliest *rule // among this rule and those whose paths are prefixes of its own
+	shorter  int   // the index of the longest such prefix, or -1
+}
+
+// newPaths indexes rules, which are in file order.
+func newPaths(rules []*rule) paths {
+	p := make(paths, len(rules))
+	for i, r := range rules {
+		p[i] = pathEntry{path: r.from.path, rule: r, earliest: r}
+	}
+	slices.SortStableFunc(p, func(a, b pathEntry) int { return cmp.Compare(a.path, b.path) })
+	for i := range p {
+		e := &p[i]
+		if e.shorter = p.prefixFrom(i-1, e.path); e.shorter >= 0 && p[e.shorter].earliest.order < e.rule.order {
+			e.earliest = p[e.shorter].earliest
+		}
+	}
+	return p
+}
+
+// prefixFrom returns the longest prefix of path, given the index of the last
+// entry that does not sort after path. Any prefix of path is one of that entry too.
+func (p paths) prefixFrom(i int, path string) int {
+	for i >= 0 && !strings.HasPrefix(path, p[i].path) {
+		i = p[i].shorter
+	}
+	return i
+}
+
+// find returns the earliest rule whose path is a prefix of path, or nil.
+func (p paths) find(path string) *rule {
+	low, high := 0, len(p)
+	for low < high {
+		if mid := (low + high) / 2; p[mid].path <= path {
+			low = mid + 1
+		} else {
+			high = mid
+		}
+	}
+	if i := p.prefixFrom(low-1, path); i >= 0 {
+		return p[i].earliest
+	}
+	return nil
+}
+
+// find returns the earliest rule that matches, and what its pattern captured.
+func (t *table) find(to target) (best *rule, groups []string) {
+	best = t.plain[to.siteKey].find(to.path)
+	try := func(sites []*regexSite) {
+		for _, s := range sites {
+			if s.scheme != to.scheme || s.port != to.port || !containsAll(to.host, s.literals) {
+				continue
+			}
+			if r := s.paths.find(to.path); r != nil && (best == nil || r.order < best.order) {
+				if found := s.pattern.Find(to.host); found != nil {
+					best, groups = r, found
+				}
+			}
+		}
+	}
+	for i := 0; i+gramSize <= len(to.host) && len(t.filed) > 0; i++ {
+		try(t.filed[gramAt(to.host, i)])
+	}
+	try(t.unfiled)
+	return best, groups
+}
+
+func gramAt(s string, i int) (gram [gramSize]byte) {
+	copy(gram[:], s[i:])
+	return gram
+}
+
+func containsAll(s string, parts []string) bool {
+	return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(s, part) })
+}
+
+// file indexes each site by the rarest gram in its literals.
+func (t *table) file(sites []*regexSite) {
+	grams, uses := make([][][gramSize]byte, len(sites)), map[[gramSize]byte]int{}
+	for i, s := range sites {
+		for _, literal := range s.literals {
+			for at := range len(literal) - gramSize + 1 {
+				gram := gramAt(literal, at)
+				grams[i] = append(grams[i], gram)
+				uses[gram]++
+			}
+		}
+	}
+	t.filed = map[[gramSize]byte][]*regexSite{}
+	for i, s := range sites {
+		if grams[i] == nil {
+			t.unfiled = append(t.unfiled, s)
+			continue
+		}
+		rarest := slices.MinFunc(grams[i], func(a, b [gramSize]byte) int { return cmp.Compare(uses[a], uses[b]) })
+		t.filed[rarest] = append(t.filed[rarest], s)
+	}
+}
+
+func (b *builder) buildTables() {
+	type group struct {
+		table tableID
+		regex bool
+		siteKey
+	}
+	var order []group
+	groups := map[group][]*rule{}
+	for _, r := range b.folder.rules {
+		g := group{r.table, r.pattern != nil, r.site()}
+		if groups[g] == nil {
+			order = append(order, g)
+		}
+		groups[g] = append(groups[g], r)
+	}
+	var regexSites [tableCount][]*regexSite
+	for _, g := range order {
+		t, rules := &b.folder.tables[g.table], groups[g]
+		p := newPaths(rules)
+		b.checkPaths(p)
+		if pat := rules[0].pattern; pat != nil {
+			regexSites[g.table] = append(regexSites[g.table], &regexSite{g.siteKey, pat, pat.Literals(), p})
+			continue
+		}
+		if t.plain == nil {
+			t.plain = map[siteKey]paths{}
+		}
+		t.plain[g.siteKey] = p
+	}
+	for id, sites := range regexSites {
+		b.folder.tables[id].file(sites)
+	}
+}

@@ -1,0 +1,169 @@
+package atsconfig
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/cachetier/cachetier/diag"
+	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/hostname"
+)
+
+// warnOfRule warns of what a rule's two URLs will not do as written.
+func (b *builder) warnOfRule(r *rule) {
+	if why := b.whyUnmatched(r); why != "" {
+		b.report.Warnf(r.Position, diag.NoEffect, "the rule matches no request: %s", why)
+	}
+	if r.table > hostlessTable {
+		return
+	}
+	differs := func(why string) {
+		b.caveatf(&r.chain, r.Position, diag.Approximate, "this rule may route differently in ATS: %s", why)
+	}
+	_, notAddress := netip.ParseAddr(r.to.host)
+	byName := r.pool == nil && (b.parentKeys["dest_host"] || b.parentKeys["dest_domain"]) && !isLocal(r.to.host)
+	switch {
+	case r.from.scheme == "tunnel" || r.to.scheme == "tunnel" || strings.HasSuffix(r.from.scheme, "+unix"):
+		differs("blind tunnels and Unix sockets are not served here")
+	case byName && notAddress == nil && !r.settings.on(noDNS):
+		differs("there, dest_host and dest_domain see the name that reverse DNS gives " + r.to.host)
+	case byName && hostname.HasUpper(r.to.host):
+		differs("there, dest_host and dest_domain do not match a host that has capitals")
+	case r.clientPicksHost():
+		b.report.Warnf(r.Position, diag.Caution, "the client chooses the end of the host, so the proxy serves this rule only to the clients of a forward proxy")
+	}
+}
+
+func (b *builder) whyUnmatched(r *rule) string {
+	switch {
+	case r.table == recvPortTable && r.from.host == "":
+		return "map_with_recv_port needs a host"
+	case r.pattern == nil && r.from.host != "" && !hostname.Valid(r.from.host) && !strings.HasSuffix(r.from.scheme, "+unix"):
+		return conftext.Quote(r.from.host) + " is not a host name; a pattern needs regex_map"
+	case strings.ContainsAny(r.from.path, "?#"):
+		return "a query or a fragment is never matched"
+	case b.folder.version == ATS9 && strings.Contains(r.from.path, ";"):
+		return `ATS 9 matches a path only up to its first ";"`
+	}
+	return ""
+}
+
+// checkPaths refuses two plain rules for one URL, as ATS does, and warns of the
+// regex rules that an earlier one for the same site hides.
+func (b *builder) checkPaths(p paths) {
+	for i, e := range p {
+		switch r := e.rule; {
+		case r.pattern == nil && i > 0 && p[i-1].path == e.path:
+			b.report.Lenient = b.Lenient && !r.guarded
+			b.report.Errorf(r.Position, "the rule at %s matches the same URL", p[i-1].rule.Position)
+			b.report.Lenient = b.Lenient
+		case r.pattern != nil && e.earliest != r && r.table != reverseTable:
+			b.warnOfHidden(r, e.earliest)
+		}
+	}
+}
+
+func (b *builder) warnOfHidden(r, by *rule) {
+	why := "comes first"
+	if by.table != r.table {
+		why = "is of a type that is tried first"
+	}
+	b.report.Warnf(r.Position, diag.HiddenRule, "this rule is never used: the one at %s %s, and takes all its requests", by.Position, why)
+}
+
+// warnOfHiddenRules tries each rule's own URL. Paths match by prefix, so the
+// rule that takes that URL takes all the others too.
+func (b *builder) warnOfHiddenRules() {
+	f := b.folder
+	patterns := b.canAffordPatterns()
+	for _, r := range f.rules {
+		if r.table == reverseTable || r.from.host == "" && r.table == recvPortTable {
+			continue
+		}
+		// A rule for one listener hides none that serve them all.
+		for id := min(r.table, mapTable); id <= r.table; id++ {
+			to := target{r.site(), r.from.path}
+			var by *rule
+			switch {
+			case id == hostlessTable, patterns && r.pattern == nil && r.table != hostlessTable:
+				by, _ = f.findIn(id, to, to.port)
+			case r.pattern == nil:
+				by = f.tables[id].plain[to.siteKey].find(to.path)
+			}
+			if by != nil && by != r {
+				if by.pattern != nil || by.table != r.table || by.from.path != r.from.path { // or checkPaths has refused it
+					b.warnOfHidden(r, by)
+				}
+				break
+			}
+		}
+	}
+}
+
+// canAffordPatterns reports whether trying patterns on every rule's host would
+// leave the load quick.
+func (b *builder) canAffordPatterns() bool {
+	const maxSearches = 1_000_000
+	longest := 0
+	for _, t := range &b.folder.tables {
+		longest = max(longest, len(t.unfiled))
+		for _, sites := range t.filed {
+			longest = max(longest, len(sites))
+		}
+	}
+	backtracks := func(r *rule) bool { return r.pattern != nil && r.pattern.Backtracks() }
+	return longest <= maxSearches/max(len(b.folder.rules), 1) && !slices.ContainsFunc(b.folder.rules, backtracks)
+}
+
+func (b *builder) warnOfUnusedStrategies() {
+	if b.strategies == nil {
+		return
+	}
+	// parent_select may have read the same file by another path.
+	names := map[string]bool{}
+	for pool := range b.used {
+		if pool != nil {
+			names[pool.Name()] = true
+		}
+	}
+	for _, pool := range b.strategies.Pools() {
+		if !names[pool.Name()] {
+			b.report.Warnf(pool.Source(), diag.NoEffect, "no remap rule uses the strategy %s", conftext.Quote(pool.Name()))
+		}
+	}
+}
+
+// warnOfParentSelect warns of what makes that plugin skip its first choice.
+func (b *builder) warnOfParentSelect() {
+	var cause string
+	switch {
+	case b.parentKeys["dest_ip"]:
+		cause = "parent.config has a dest_ip rule"
+	case b.cacheDestIP:
+		cause = "cache.config has a dest_ip rule"
+	case !b.settings.on(cacheHTTP):
+		cause = "the cache is turned off"
+	case !b.settings.on(skipDNS):
+		cause = "doc_in_cache_skip_dns is 0"
+	default:
+		return
+	}
+	for _, r := range b.selecting {
+		b.approximate(&r.chain, plugin{pos: r.Position, name: "parent_select"}, "skips its first choice there, because "+cause)
+	}
+}
+
+func (b *builder) warnOfUnreadFiles() {
+	for _, name := range []string{"ip_allow.yaml", "ip_allow.config"} {
+		if b.files.has(name) {
+			b.report.Warnf(diag.Position{File: b.files.path(name)}, diag.Unenforced,
+				"this file is not enforced; limit the proxy's clients and methods some other way")
+		}
+	}
+	for _, name := range []string{"remap.yaml", "plugin.yaml"} {
+		if b.files.has(name) {
+			b.report.Warnf(diag.Position{File: b.files.path(name)}, diag.NoEffect, "this file is not read, as it belongs to a later ATS than 10.2")
+		}
+	}
+}

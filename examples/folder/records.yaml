@@ -1,0 +1,3 @@
+records:
+  url_remap:
+    pristine_host_hdr: 1
