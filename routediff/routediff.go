@@ -13,7 +13,6 @@ import (
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/dryrun"
-	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -34,6 +33,20 @@ type Counts struct {
 	Moved        int `json:"moved"`         // their first hop changes
 	NewlyDirect  int `json:"newly_direct"`  // of Moved, those that now start direct
 	NewlyNowhere int `json:"newly_nowhere"` // of Moved, those that now have no hop
+
+	// FallbackChanged counts the requests that keep their first hop, but not what
+	// follows if it fails: their second hop, their set of parents, or whether
+	// they may go direct.
+	FallbackChanged int `json:"fallback_changed"`
+
+	// Of the requests that start at a parent both times, these gain and lose the
+	// origin as their last resort.
+	NewlyMayGoDirect int `json:"newly_may_go_direct"`
+	NewlyNeverDirect int `json:"newly_never_direct"`
+
+	// Rewritten counts the requests that keep their first hop, but for which a
+	// second config folder makes another URL, Host or redirect than the first.
+	Rewritten int `json:"rewritten"`
 }
 
 // MovedShare returns the share of requests that move, from 0 to 1.
@@ -45,9 +58,15 @@ type RuleChange struct {
 	After  Rule `json:"after"`
 	Counts
 
-	// Example is the URL of a request that moves, without its query, which may
-	// hold a credential.
-	Example string `json:"example,omitempty"`
+	// For config folders, the remap rules that the requests took.
+	RemapBefore Rule `json:"remap_before,omitzero"`
+	RemapAfter  Rule `json:"remap_after,omitzero"`
+
+	// Example is a URL that moves. A request's query may hold a credential, so if
+	// the URL needs one, it is made up. ExampleNeeds says what else a request for
+	// the URL must have in order to move, such as its method.
+	Example      string `json:"example,omitempty"`
+	ExampleNeeds string `json:"example_needs,omitempty"`
 }
 
 // A Rule is a rule or named strategy. It is zero if the route had no pool.
@@ -58,18 +77,19 @@ type Rule struct {
 
 // A HopShare counts the requests that start at one hop.
 type HopShare struct {
-	Hop    string `json:"hop"` // host:port in lower case, "direct" or "nowhere"
+	Hop    string `json:"hop"` // host:port in lower case, "direct", "nowhere", or a folder's own answer such as "status 404"
 	Before int    `json:"before"`
 	After  int    `json:"after"`
 }
 
 // Compare routes each request by both strategies. It sends nothing and records
-// no failure, but each request takes a turn of a Strict or Latched policy, so
-// give it strategies that are not serving traffic.
+// no failure, but it advances the Strict and Latched policies, so give it freshly
+// loaded strategies, never live ones. For a config folder, the requests are the
+// client's.
 func Compare(before, after nexthop.Strategy, requests iter.Seq[nexthop.Request]) *Report {
 	var (
 		report = new(Report)
-		rules  = map[[2]Rule]*RuleChange{}
+		rules  = map[[4]Rule]*tally{}
 		hops   = map[string]*HopShare{}
 	)
 	share := func(hop string) *HopShare {
@@ -79,29 +99,32 @@ func Compare(before, after nexthop.Strategy, requests iter.Seq[nexthop.Request])
 		return hops[hop]
 	}
 	for req := range requests {
-		oldRule, oldHop := first(before, req)
-		newRule, newHop := first(after, req)
-		share(oldHop).Before++
-		share(newHop).After++
+		was, is := follow(before, req), follow(after, req)
+		share(was.first).Before++
+		share(is.first).After++
 
-		change := rules[[2]Rule{oldRule, newRule}]
-		if change == nil {
-			change = &RuleChange{Before: oldRule, After: newRule}
-			rules[[2]Rule{oldRule, newRule}] = change
+		key := [4]Rule{was.rule, is.rule, was.remap, is.remap}
+		t := rules[key]
+		if t == nil {
+			t = &tally{
+				RuleChange:  RuleChange{Before: was.rule, After: is.rule, RemapBefore: was.remap, RemapAfter: is.remap},
+				sameParents: slices.Equal(parentSet(was.pool), parentSet(is.pool)),
+			}
+			rules[key] = t
 		}
-		report.count(oldHop, newHop)
-		change.count(oldHop, newHop)
-		if oldHop != newHop && change.Example == "" {
-			u := req.URL
-			change.Example = nexthop.URL{Scheme: u.Scheme, Host: u.Host, Port: u.Port, Path: u.Path}.String()
+		report.count(&was, &is, t.sameParents)
+		t.count(&was, &is, t.sameParents)
+		if was.first != is.first {
+			t.seekExample(before, after, req)
 		}
 	}
 	report.Rules, report.Hops = []RuleChange{}, []HopShare{}
-	for _, change := range rules {
-		report.Rules = append(report.Rules, *change)
+	for _, t := range rules {
+		report.Rules = append(report.Rules, t.RuleChange)
 	}
 	slices.SortFunc(report.Rules, func(a, b RuleChange) int {
-		return cmp.Or(cmp.Compare(b.Moved, a.Moved), a.Before.compare(b.Before), a.After.compare(b.After))
+		return cmp.Or(cmp.Compare(b.Moved, a.Moved), a.Before.compare(b.Before), a.After.compare(b.After),
+			a.RemapBefore.compare(b.RemapBefore), a.RemapAfter.compare(b.RemapAfter))
 	})
 	for _, hop := range slices.Sorted(maps.Keys(hops)) {
 		report.Hops = append(report.Hops, *hops[hop])
@@ -113,9 +136,16 @@ func Compare(before, after nexthop.Strategy, requests iter.Seq[nexthop.Request])
 func unreached(changes []RuleChange, strategies ...nexthop.Strategy) []Rule {
 	seen, rules := map[Rule]bool{}, []Rule{}
 	for _, c := range changes {
-		seen[c.Before], seen[c.After] = true, true
+		seen[c.Before], seen[c.After], seen[c.RemapBefore], seen[c.RemapAfter] = true, true, true, true
 	}
 	for _, s := range strategies {
+		if folder := folderOf(s); folder != nil {
+			for _, r := range folder.Rules() {
+				if rule := (Rule{r.Text, r.Position}); !seen[rule] {
+					seen[rule], rules = true, append(rules, rule)
+				}
+			}
+		}
 		in, ok := s.(nexthop.Inspector)
 		if !ok {
 			continue
@@ -130,24 +160,36 @@ func unreached(changes []RuleChange, strategies ...nexthop.Strategy) []Rule {
 	return rules
 }
 
-func first(s nexthop.Strategy, req nexthop.Request) (rule Rule, hop string) {
-	route := s.Route(req)
-	if pool := route.Pool(); pool != nil {
-		rule = Rule{pool.Name(), pool.Source()}
-	}
-	return rule, hostname.Lower(dryrun.First(route))
+// A tally is a RuleChange as it is being counted.
+type tally struct {
+	RuleChange
+	sameParents bool
+	searches    int // for an example
 }
 
-func (c *Counts) count(before, after string) {
+func (c *Counts) count(was, is *outcome, sameParents bool) {
 	c.Requests++
-	if before == after {
+	if was.atParent() && is.atParent() && was.mayGoDirect != is.mayGoDirect {
+		if is.mayGoDirect {
+			c.NewlyMayGoDirect++
+		} else {
+			c.NewlyNeverDirect++
+		}
+	}
+	if was.first == is.first {
+		if was.atParent() && (was.second != is.second || was.mayGoDirect != is.mayGoDirect || !sameParents) {
+			c.FallbackChanged++
+		}
+		if was.sent != "" && is.sent != "" && was.sent != is.sent {
+			c.Rewritten++
+		}
 		return
 	}
 	c.Moved++
-	switch after {
-	case nexthop.Hop{Direct: true}.String():
+	switch {
+	case is.first == direct:
 		c.NewlyDirect++
-	case dryrun.Nowhere:
+	case is.first == dryrun.Nowhere, is.answered && !was.answered && was.first != dryrun.Nowhere:
 		c.NewlyNowhere++
 	}
 }

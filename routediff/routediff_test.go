@@ -6,10 +6,12 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"testing/fstest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/cachetier/cachetier/atsconfig"
 	"github.com/cachetier/cachetier/nexthop"
 	"github.com/cachetier/cachetier/parentconfig"
 	"github.com/cachetier/cachetier/routediff"
@@ -82,6 +84,73 @@ func TestASampleDependsOnlyOnItsSeed(t *testing.T) {
 	assert.NotEqual(t, sample(1), sample(2))
 }
 
+func TestTheExampleMovesAndHidesTheQuery(t *testing.T) {
+	const ring = "dest_domain=. parent=a:80;b:80;c:80 round_robin=consistent_hash"
+	for _, c := range []struct{ before, after, method, needs string }{
+		{ring, ring + " qstring=ignore", "", ""},
+		{ring, "url_regex=[?&]token= parent=d:80\n" + ring, "", ""},
+		{ring, "url_regex=token=secret parent=d:80\n" + ring, "", "a query that is not shown"},
+		{ring, "dest_domain=. method=put parent=d:80\n" + ring, "PUT", "the method PUT"},
+	} {
+		before, after := rules(t, c.before), rules(t, c.after)
+		report := routediff.Compare(before, after, func(yield func(nexthop.Request) bool) {
+			for i := range 20 {
+				yield(nexthop.Request{Method: c.method, URL: nexthop.URL{Scheme: "http", Host: "h", Path: fmt.Sprint("/", i), Query: fmt.Sprint("token=secret", i)}})
+			}
+		})
+		change := report.Rules[0]
+		assert.Equal(t, c.needs, change.ExampleNeeds)
+		assert.NotContains(t, change.Example, "secret")
+		u, err := nexthop.ParseURL(change.Example)
+		require.NoError(t, err)
+		again := routediff.Compare(before, after, slices.Values([]nexthop.Request{{URL: u}}))
+		assert.Equal(t, c.needs == "", again.Moved == 1, change.Example)
+	}
+}
+
+func TestChangesToTheFallback(t *testing.T) {
+	const closed, open = "dest_domain=. parent=a:80;b:80;c:80 go_direct=false", "dest_domain=. parent=a:80;b:80;c:80"
+	for change, want := range map[[2]string]routediff.Counts{
+		{closed, open}: {FallbackChanged: 10, NewlyMayGoDirect: 10},
+		{open, closed}: {FallbackChanged: 10, NewlyNeverDirect: 10},
+		{open, "dest_domain=. parent=a:80;c:80;b:80"}: {FallbackChanged: 10},
+		{open, "dest_domain=. parent=a:80;b:80;d:80"}: {FallbackChanged: 10},
+		{closed, "dest_domain=. parent=b:80;a:80"}:    {Moved: 10, NewlyMayGoDirect: 10},
+		{open, strings.ToUpper(open)}:                 {},
+	} {
+		want.Requests = 10
+		assert.Equal(t, want, compare(10, rules(t, change[0]), rules(t, change[1])).Counts, change)
+	}
+	assert.Contains(t, compare(10, rules(t, closed), rules(t, open)).String(), "10 may now go direct if their parents fail")
+}
+
+func folder(t *testing.T, version atsconfig.Version, remap string) nexthop.Strategy {
+	f, err := atsconfig.Loader{Version: version}.LoadFS(fstest.MapFS{
+		"remap.config":  {Data: []byte(remap)},
+		"parent.config": {Data: []byte("dest_domain=. parent=a:80;b:80;c:80 round_robin=consistent_hash")},
+	}, ".")
+	require.NoError(t, err)
+	return f
+}
+
+func TestFolders(t *testing.T) {
+	const kept, hidden = "map http://kept/ http://o/\n", "map http://kept/x http://o/\n"
+	report := compare(4000, folder(t, 10, kept+hidden+"map http://gone/ http://o/\nmap http://same/ http://o/"),
+		folder(t, 10, kept+"map http://same/ http://other/"))
+	gone := report.Rules[0]
+	assert.Equal(t, [2]int{3, 0}, [2]int{gone.RemapBefore.Line, gone.RemapAfter.Line})
+	assert.Equal(t, [2]int{report.Moved, report.Moved}, [2]int{report.NewlyNowhere, report.Hops[len(report.Hops)-1].After})
+	assert.Equal(t, "status 404", report.Hops[len(report.Hops)-1].Hop)
+	assert.Positive(t, report.Rewritten)
+	require.Len(t, report.Unreached, 1)
+	assert.Equal(t, "map http://kept/x http://o/", report.Unreached[0].Name)
+
+	const loose = `regex_map http://site\.test/ http://o/`
+	upgrade := compare(4000, folder(t, 9, loose), folder(t, 10, loose))
+	assert.Positive(t, upgrade.NewlyNowhere, "10 anchors the pattern")
+	assert.Greater(t, upgrade.Moved, upgrade.NewlyNowhere, `10 hashes what follows ";"`)
+}
+
 func Example() {
 	before, err := parentconfig.Parse("old", strings.NewReader("dest_domain=example.com parent=p1:80;p2:80 round_robin=consistent_hash"))
 	if err != nil {
@@ -95,11 +164,13 @@ func Example() {
 	// Output:
 	// 33.5% of requests change their first hop (3347 of 10000)
 	// 0 newly go direct, and 0 newly have nowhere to go
+	// 6653 keep their first hop but fall back differently
 	//
 	// 33.5% moved (3347 of 10000)
 	//   before   old:1: dest_domain=example.com
 	//   after    new:1: dest_domain=example.com
 	//   such as  https://example.com/8grdh7a/f9l7k6q
+	//   also     6653 keep their first hop but fall back differently
 	//
 	// first hop  before                       after
 	// p1:80       49.7% ####################   33.2% ##############......

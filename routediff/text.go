@@ -16,6 +16,9 @@ func (r *Report) String() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "%s of requests change their first hop (%d of %d)\n", percent(r.Moved, r.Requests), r.Moved, r.Requests)
 	fmt.Fprintf(&b, "%d newly go direct, and %d newly have nowhere to go\n", r.NewlyDirect, r.NewlyNowhere)
+	for _, change := range r.quietChanges() {
+		fmt.Fprintln(&b, change)
+	}
 	r.writeRules(&b)
 	if len(r.Unreached) > 0 {
 		const most = 10
@@ -28,10 +31,25 @@ func (r *Report) String() string {
 	return b.String()
 }
 
+// quietChanges describes what changes besides first hops.
+func (c Counts) quietChanges() (list []string) {
+	add := func(n int, what string) {
+		if n > 0 {
+			list = append(list, fmt.Sprint(n, " ", what))
+		}
+	}
+	add(c.FallbackChanged, "keep their first hop but fall back differently")
+	add(c.NewlyMayGoDirect, "may now go direct if their parents fail")
+	add(c.NewlyNeverDirect, "may no longer go direct if their parents fail")
+	add(c.Rewritten, "keep their first hop but are rewritten differently")
+	return list
+}
+
 func (r *Report) writeRules(b *strings.Builder) {
 	still := 0
 	for _, c := range r.Rules {
-		if c.Moved == 0 {
+		quiet := c.quietChanges()
+		if c.Moved == 0 && quiet == nil {
 			still++
 			continue
 		}
@@ -42,9 +60,29 @@ func (r *Report) writeRules(b *strings.Builder) {
 		if c.NewlyNowhere > 0 {
 			fmt.Fprintf(b, ", %d newly nowhere", c.NewlyNowhere)
 		}
-		fmt.Fprintf(b, "\n  before   %s\n  after    %s\n  such as  %s\n", c.Before.text(), c.After.text(), oneline.Escape(c.Example))
+		b.WriteByte('\n')
+		line := func(label, text string) { fmt.Fprintf(b, "  %-8s %s\n", label, oneline.Escape(text)) }
+		side := func(label string, remap, rule Rule) {
+			if remap != (Rule{}) {
+				line(label, remap.text())
+				label = ""
+			}
+			if label != "" || rule != (Rule{}) {
+				line(label, rule.text())
+			}
+		}
+		side("before", c.RemapBefore, c.Before)
+		side("after", c.RemapAfter, c.After)
+		if c.ExampleNeeds != "" {
+			line("such as", c.Example+" with "+c.ExampleNeeds)
+		} else if c.Example != "" {
+			line("such as", c.Example)
+		}
+		for _, change := range quiet {
+			line("also", change)
+		}
 	}
-	if still > 0 && r.Moved > 0 {
+	if still > 0 && still < len(r.Rules) {
 		fmt.Fprintf(b, "\nrules that move nothing: %d\n", still)
 	}
 }
