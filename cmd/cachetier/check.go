@@ -6,6 +6,7 @@ import (
 	"flag"
 	"fmt"
 
+	"github.com/cachetier/cachetier/atsconfig"
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/icp"
 )
@@ -17,6 +18,7 @@ type verdict struct {
 	OK       bool           `json:"ok"`
 	Errors   []diag.Problem `json:"errors"`
 	Warnings []diag.Problem `json:"warnings"`
+	Notes    []string       `json:"notes,omitzero"`
 }
 
 func checkCommand(flags *flag.FlagSet, std streams) func(context.Context, []string) error {
@@ -34,6 +36,9 @@ func checkCommand(flags *flag.FlagSet, std streams) func(context.Context, []stri
 			}
 			if !*asJSON {
 				printProblems(std.err, v.Errors, v.Warnings)
+				for _, note := range v.Notes {
+					fmt.Fprintln(std.out, diag.Problem{Position: diag.Position{File: path}, Message: "note: " + note})
+				}
 				fmt.Fprintln(std.out, v.summary())
 			} else if err := printJSON(std.out, v); err != nil {
 				return err
@@ -44,12 +49,11 @@ func checkCommand(flags *flag.FlagSet, std streams) func(context.Context, []stri
 }
 
 func (c *configFlags) check(path string) verdict {
-	file, err := identify(path, c.format)
-	var warnings []diag.Problem
+	file, err := c.identify(path)
+	v := verdict{File: path, Format: file.format, Errors: []diag.Problem{}, Warnings: []diag.Problem{}}
 	if err == nil {
-		warnings, err = c.warningsOf(file)
+		err = c.inspect(file, &v)
 	}
-	v := verdict{File: path, Format: file.format, Errors: []diag.Problem{}, Warnings: append([]diag.Problem{}, warnings...)}
 	if failure := (*diag.Error)(nil); errors.As(err, &failure) {
 		v.Errors, v.Warnings = failure.Errors, append(v.Warnings, failure.Warnings...)
 	} else if err != nil {
@@ -58,22 +62,27 @@ func (c *configFlags) check(path string) verdict {
 	return v
 }
 
-func (c *configFlags) warningsOf(file configFile) ([]diag.Problem, error) {
+// inspect loads the file, and adds its warnings and notes to v.
+func (c *configFlags) inspect(file configFile, v *verdict) error {
 	if file.format == formatICP {
 		peers, err := loadWith(icp.Loader{Lenient: c.lenient}, file)
-		if err != nil {
-			return nil, err
+		if err == nil {
+			v.Warnings = append(v.Warnings, peers.Warnings()...)
 		}
-		return peers.Warnings(), nil
+		return err
 	}
 	cfg, err := c.load(file)
 	if err != nil {
-		return nil, err
+		return err
+	}
+	v.Warnings = append(v.Warnings, cfg.Warnings()...)
+	if folder, ok := cfg.(*atsconfig.Folder); ok {
+		v.Notes = folderNotes(folder)
 	}
 	if c.strategy != "" {
-		err = checkName(cfg, c.strategy)
+		return checkName(cfg, c.strategy)
 	}
-	return cfg.Warnings(), err
+	return nil
 }
 
 func (v verdict) summary() diag.Problem {

@@ -30,12 +30,15 @@ type configFlags struct {
 	lenient  bool
 	carpHash carp.Hash
 	options  nexthop.Options
+	flags    *flag.FlagSet
+	folderFlags
 }
 
 func newConfigFlags(flags *flag.FlagSet) *configFlags {
-	c := new(configFlags)
-	keywordFlag(flags, &c.format, "format", "the config's `format`: parent, strategies, carp or icp (default: guess)",
-		map[string]format{"parent": formatParent, "strategies": formatStrategies, "carp": formatCARP, "icp": formatICP})
+	c := &configFlags{flags: flags}
+	c.folderFlags.define(flags)
+	keywordFlag(flags, &c.format, "format", "the config's `format`: folder, parent, strategies, carp or icp (default: guess)",
+		map[string]format{"folder": formatFolder, "parent": formatParent, "strategies": formatStrategies, "carp": formatCARP, "icp": formatICP})
 	flags.StringVar(&c.strategy, "strategy", "", "the `name` of the strategy to use, if the file has several")
 	flags.BoolVar(&c.lenient, "lenient", false, "skip bad rules and strategies with a warning")
 	flags.TextVar(&c.carpHash, "carp-hash", carp.ATS, "`whose` CARP hash to use: ats or squid")
@@ -111,6 +114,8 @@ type config interface {
 
 func (c *configFlags) load(file configFile) (config, error) {
 	switch file.format {
+	case formatFolder:
+		return c.loadFolder(file.path)
 	case formatParent:
 		return loadWith(parentconfig.Loader{Options: c.options, DefaultParents: c.defaults, Lenient: c.lenient}, file)
 	case formatStrategies:
@@ -127,7 +132,7 @@ func (c *configFlags) carpLoader() carp.Loader {
 
 // open loads the config at path and prints its warnings.
 func (c *configFlags) open(path string, stderr io.Writer) (config, error) {
-	file, err := identify(path, c.format)
+	file, err := c.identify(path)
 	if err != nil {
 		return nil, err
 	}

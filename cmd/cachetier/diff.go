@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/cachetier/cachetier/atsconfig"
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/conftext"
@@ -106,7 +107,7 @@ func (d *differ) compare(oldConfig, newConfig config) (*routediff.Report, error)
 		return nil, err
 	}
 	if d.urls == "" {
-		n := cmp.Or(d.samples, min(max(100*max(len(before.Pools()), len(after.Pools())), 20_000), 1_000_000))
+		n := cmp.Or(d.samples, min(max(100*max(ruleCount(before), ruleCount(after)), 20_000), 1_000_000))
 		return routediff.Compare(before, after, routediff.Sample(n, d.seed, before, after)), nil
 	}
 
@@ -130,6 +131,13 @@ func (d *differ) compare(oldConfig, newConfig config) (*routediff.Report, error)
 		return nil, conftext.Fatal(diag.Position{File: lines.pos.File}, "no requests")
 	}
 	return report, nil
+}
+
+func ruleCount(cfg config) int {
+	if folder, ok := cfg.(*atsconfig.Folder); ok {
+		return len(folder.Rules()) + len(cfg.Pools())
+	}
+	return len(cfg.Pools())
 }
 
 // choose narrows a set to one strategy, unless whole sets are being compared.

@@ -36,7 +36,7 @@ func explainCommand(flags *flag.FlagSet, std streams) func(context.Context, []st
 		}
 		e := cfg.Explain(req)
 		if *asJSON {
-			return printJSON(std.out, explanationJSON(e))
+			return printJSON(std.out, explanationJSON(e, sentBy(cfg, req, e.Hops)))
 		}
 		_, err = fmt.Fprint(std.out, e)
 		return err
@@ -61,6 +61,9 @@ func requestFlags(flags *flag.FlagSet) *requestLine {
 	flags.StringVar(&l.CacheKey, "cache-key", "", "the `key` to hash in place of the URL")
 	flags.StringVar(&l.CacheURL, "cache-url", "", "the `URL` for hash_url: cache")
 	flags.StringVar(&l.SelectionURL, "selection-url", "", "the `URL` for hash_url: parent")
+	flags.BoolVar(&l.Range, "range", false, "the request has a Range header")
+	flags.BoolVar(&l.WebSocket, "websocket", false, "the request opens a WebSocket")
+	flags.BoolVar(&l.OriginForm, "origin-form", false, "the request line has a path, not an absolute URL")
 	return l
 }
 
@@ -73,9 +76,10 @@ type explanation struct {
 	Hops    []string       `json:"hops"`
 	LeftOut []nexthop.Note `json:"left_out"`
 	Retries []nexthop.Note `json:"retries"`
+	sent
 }
 
-func explanationJSON(e nexthop.Explanation) explanation {
+func explanationJSON(e nexthop.Explanation, s sent) explanation {
 	list := func(notes []nexthop.Note) []nexthop.Note { return append([]nexthop.Note{}, notes...) }
-	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries)}
+	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries), s}
 }

@@ -8,12 +8,15 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/cachetier/cachetier/atsconfig"
+	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
 )
 
 type format string
 
 const (
+	formatFolder     format = "folder"
 	formatParent     format = "parent"
 	formatStrategies format = "strategies"
 	formatCARP       format = "carp"
@@ -28,8 +31,14 @@ type configFile struct {
 }
 
 // identify guesses the format if none is given: from the name, then the content.
-func identify(path string, given format) (configFile, error) {
-	file := configFile{path: path, format: given}
+func (c *configFlags) identify(path string) (configFile, error) {
+	file := configFile{path: path, format: c.format}
+	if c.isFolder(path) {
+		file.format = formatFolder
+	}
+	if name := filepath.Base(path); file.format == "" && (name == "remap.config" || name == "records.config" || name == "records.yaml") {
+		return file, conftext.Fatal(diag.Position{File: path}, "this file is read only as part of its folder; give the folder's path")
+	}
 	if file.format == "" {
 		file.format = formatByName(path)
 	}
@@ -50,6 +59,10 @@ func identify(path string, given format) (configFile, error) {
 	}
 	file.format = formatByContent(text)
 	return file, nil
+}
+
+func (c *configFlags) isFolder(path string) bool {
+	return c.format == formatFolder || c.format == "" && c.strategy == "" && atsconfig.IsFolder(path)
 }
 
 func formatByName(path string) format {

@@ -203,9 +203,10 @@ func TestDiff(t *testing.T) {
 		assert.Equal(t, want, status, args)
 	}
 	_, stdout, _ := cachetier(t, "diff -json -urls urls -strategy turns old s.yaml", "")
-	const counts = `"requests": 2, "moved": 1, "newly_direct": 0, "newly_nowhere": 0`
+	const counts = `"requests": 2, "moved": 1, "newly_direct": 0, "newly_nowhere": 0,
+		"fallback_changed": 1, "newly_may_go_direct": 0, "newly_never_direct": 2, "rewritten": 0`
 	assert.JSONEq(t, `{`+counts+`, "moved_share": 0.5, "unreached": [],
-		"rules": [{`+counts+`, "example": "http://a.test/2",
+		"rules": [{`+counts+`, "example": "http://a.test/2", "example_needs": "the turn of a round-robin policy",
 			"before": {"name": "dest_domain=a.test", "file": "old", "line": 1}, "after": {"name": "turns", "file": "s.yaml", "line": 4}}],
 		"hops": [{"hop": "p1:80", "before": 2, "after": 1}, {"hop": "p2:80", "before": 0, "after": 1}]}`, stdout)
 }

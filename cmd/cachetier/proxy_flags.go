@@ -19,6 +19,7 @@ type proxyFlags struct {
 	*configFlags
 	upstreamFlags
 	collapseFlags
+	accessRuleFlags
 
 	listenAddr   string
 	origin       *nexthop.URL // nil for a forward proxy
@@ -61,7 +62,8 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 	})
 	flags.DurationVar(&p.idleTimeout, "idle-timeout", 5*time.Minute, "end an upload, download or tunnel that has moved no byte for this long; negative for no limit")
 
-	flags.StringVar(&p.configPath, "config", "", "the `file` that chooses parents (default: go direct)")
+	flags.StringVar(&p.configPath, "config", "", "the `file` or ATS config folder that chooses parents (default: go direct)")
+	p.accessRuleFlags.define(flags)
 	p.upstreamFlags.define(flags)
 	flags.DurationVar(&p.checkInterval, "check-interval", 10*time.Second, "the time between active health checks; 0 turns them off")
 
@@ -137,7 +139,7 @@ func (p *proxyFlags) check() error {
 			return errors.New("an address to listen on must be host:port")
 		}
 		ip, _ := netip.ParseAddr(host)
-		if p.origin == nil && p.allow == nil && !ip.IsLoopback() && host != "localhost" {
+		if p.origin == nil && p.allow == nil && !ip.IsLoopback() && host != "localhost" && !p.servesFolder() {
 			return errors.New("a forward proxy that listens beyond loopback would be open to all; name its clients with -allow")
 		}
 	}

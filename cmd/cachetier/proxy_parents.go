@@ -9,7 +9,7 @@ func (p *proxy) setUpParents() error {
 	if p.configPath == "" {
 		return nil
 	}
-	file, err := identify(p.configPath, p.format)
+	file, err := p.identify(p.configPath)
 	if err != nil {
 		return err
 	}

@@ -29,6 +29,9 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
+	if live, ok := p.liveFolder(); ok {
+		return p.withFolder(live, p.forwarder(p.withCollapse(upstream)))
+	}
 	handler, err := p.withCARP(p.forwarder(p.withCollapse(upstream)))
 	if err != nil {
 		return nil, err

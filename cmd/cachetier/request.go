@@ -34,6 +34,10 @@ type requestLine struct {
 	CacheKey     string     `json:"cache_key"`
 	CacheURL     string     `json:"cache_url"`
 	SelectionURL string     `json:"selection_url"`
+
+	Range      bool `json:"range"`
+	WebSocket  bool `json:"websocket"`
+	OriginForm bool `json:"origin_form"`
 }
 
 type reply nexthop.Outcome
@@ -69,6 +73,7 @@ func (l *requestLine) request(defaultStrategy string) (req nexthop.Request, err 
 	req = nexthop.Request{
 		Method: l.Method, Strategy: cmp.Or(l.Strategy, defaultStrategy), Client: l.Client, Time: l.Time,
 		LocalPort: l.LocalPort, Tag: l.Tag, Internal: l.Internal, CacheKey: l.CacheKey,
+		Range: l.Range, WebSocket: l.WebSocket, OriginForm: l.OriginForm,
 	}
 	if l.Dest.IsValid() {
 		req.Resolve = func(string) []netip.Addr { return []netip.Addr{l.Dest} }
@@ -118,7 +123,7 @@ type lineReader struct {
 
 func newLineReader(name string, r io.Reader) *lineReader {
 	const maxLine = 16 << 20
-	scanner := bufio.NewScanner(r)
+	scanner := conftext.NewScanner(r)
 	scanner.Buffer(nil, maxLine)
 	return &lineReader{scanner: scanner, pos: diag.Position{File: name}}
 }
@@ -127,7 +132,7 @@ func (r *lineReader) all() iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for r.scanner.Scan() {
 			r.pos.Line++
-			line := strings.TrimSpace(strings.TrimPrefix(r.scanner.Text(), "\ufeff"))
+			line := strings.TrimSpace(r.scanner.Text())
 			if line != "" && line[0] != '#' && !yield(line) {
 				return
 			}
@@ -138,7 +143,7 @@ func (r *lineReader) all() iter.Seq[string] {
 // problem places an error at the line last yielded.
 func (r *lineReader) problem(err error) diag.Problem {
 	if strings.Contains(r.scanner.Text(), "\x00") {
-		err = errors.New("NUL byte: save the requests as UTF-8, not UTF-16")
+		err = errors.New("NUL byte: this is not text in UTF-8 or UTF-16")
 	}
 	return diag.Problem{Position: r.pos, Kind: diag.Invalid, Message: err.Error()}
 }

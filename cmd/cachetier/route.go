@@ -19,6 +19,7 @@ type answer struct {
 	Hops   []string `json:"hops"`
 	Tried  []string `json:"tried,omitzero"`
 	Status *int     `json:"status,omitzero"`
+	sent
 }
 
 type router struct {
@@ -106,11 +107,22 @@ func (r *router) route(text string) error {
 		return err
 	}
 	r.clock.set(line.Time)
-	a := play(r.config.Route(req), line.Replies)
+	route := r.config.Route(req)
+	hops := route.Hops()
+	a := answer{Hops: dryrun.Names(hops), sent: sentBy(r.config, req, hops)}
+	a.play(route, line.Replies)
 	if r.asJSON {
 		return printJSON(r.out, a)
 	}
-	fmt.Fprintf(r.out, "%s -> %s", req.URL, hopList(a.Hops))
+	switch {
+	case a.Answer != 0:
+		_, err := fmt.Fprintln(r.out, req.URL, "->", strings.TrimSpace(fmt.Sprint(a.Answer, " ", a.Location)))
+		return err
+	case a.URL != "":
+		fmt.Fprintf(r.out, "%s -> %s -> %s", req.URL, a.URL, hopList(a.Hops))
+	default:
+		fmt.Fprintf(r.out, "%s -> %s", req.URL, hopList(a.Hops))
+	}
 	if a.Status != nil {
 		fmt.Fprintf(r.out, "; tried %s; status %d", hopList(a.Tried), *a.Status)
 	}
@@ -119,18 +131,17 @@ func (r *router) route(text string) error {
 
 func hopList(hops []string) string { return cmp.Or(strings.Join(hops, " "), dryrun.Nowhere) }
 
-func play(route nexthop.Route, replies []reply) answer {
-	a := answer{Hops: dryrun.Names(route.Hops())}
+func (a *answer) play(route nexthop.Route, replies []reply) {
 	run := dryrun.Start(route)
 	if replies == nil {
 		run.Abandon()
-		return a
+		return
 	}
 	outcomes := make([]nexthop.Outcome, len(replies))
 	for i, r := range replies {
 		outcomes[i] = nexthop.Outcome(r)
 	}
 	attempts, status := run.Play(outcomes)
+	status = cmp.Or(a.Answer, status)
 	a.Tried, a.Status = dryrun.Tried(attempts), &status
-	return a
 }
