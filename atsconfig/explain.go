@@ -79,7 +79,7 @@ func (x *explainer) remap(req *nexthop.Request, m *Mapping) {
 			x.changed(reverseProxy)
 		}
 	} else {
-		x.step("remap", m.Rule.Position.String()+": "+m.Rule.Text)
+		x.step("remap", m.Rule.String())
 	}
 	if req.LocalPort == 0 && slices.ContainsFunc(x.folder.rules, func(r *rule) bool { return r.table == recvPortTable }) {
 		x.step("remap", "map_with_recv_port was not tried, because the listener's port is not given")

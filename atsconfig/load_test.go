@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -235,22 +234,22 @@ func TestWarnings(t *testing.T) {
 
 func TestRecords(t *testing.T) {
 	const name = "proxy.config.http.parent_proxy.connect_attempts_timeout"
-	for text, want := range map[string]time.Duration{
+	for text, want := range map[string]float64{
 		"": 30, "CONFIG " + name + " INT 5 # s": 5, "LOCAL\t" + name + "\tINT\t0x10": 16, "CONFIG " + name + " INT 2K": 2048, "CONFIG " + name + " INT 2k": 2,
 		"CONFIG " + name + " INT 5\nCONFIG " + name + " INT 6\nCONFIG " + name + " FLOAT 7\nconfig " + name + " INT 8\n#CONFIG " + name + " INT 9": 6,
 	} {
 		f := files{"records.config": text}.mustLoad(t, atsconfig.Loader{})
 		assert.Equal(t, atsconfig.ATS9, f.Version())
-		assert.Equal(t, want*time.Second, f.ConnectTimeout(), text)
+		assert.Equal(t, want, f.ConnectTimeout().Seconds(), text)
 	}
-	for text, want := range map[string]time.Duration{
+	for text, want := range map[string]float64{
 		"records: {http: {connect_attempts_timeout: '010'}}\n# caf\xe9": 10,
 		"a: &a {connect_attempts_timeout: 5}\nrecords: {http: *a}\n---\nrecords: {http.connect_attempts_timeout: 6}\n---\nrecords: {http: {connect_attempts_timeout: null}}": 6,
 		"ts: {http: {connect_attempts_timeout: 5}}": 30,
 	} {
 		f := files{"records.yaml": text}.mustLoad(t, atsconfig.Loader{})
 		assert.Equal(t, atsconfig.ATS10, f.Version())
-		assert.Equal(t, want*time.Second, f.ConnectTimeout(), text)
+		assert.Equal(t, want, f.ConnectTimeout().Seconds(), text)
 	}
 }
 

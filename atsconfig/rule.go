@@ -25,6 +25,9 @@ type Rule struct {
 	Text string `json:"text"`
 }
 
+// String returns "file:line: text", or "" for the zero Rule.
+func (r Rule) String() string { return diag.Problem{Position: r.Position, Message: r.Text}.String() }
+
 // A rule is a Rule as it is carried out.
 type rule struct {
 	Rule

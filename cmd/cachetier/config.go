@@ -36,7 +36,7 @@ type configFlags struct {
 
 func newConfigFlags(flags *flag.FlagSet) *configFlags {
 	c := &configFlags{flags: flags}
-	c.folderFlags.define(flags)
+	c.defineFolderFlags(flags)
 	keywordFlag(flags, &c.format, "format", "the config's `format`: folder, parent, strategies, carp or icp (default: guess)",
 		map[string]format{"folder": formatFolder, "parent": formatParent, "strategies": formatStrategies, "carp": formatCARP, "icp": formatICP})
 	flags.StringVar(&c.strategy, "strategy", "", "the `name` of the strategy to use, if the file has several")

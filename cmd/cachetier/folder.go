@@ -18,7 +18,7 @@ type folderFlags struct {
 	settings map[string]string
 }
 
-func (f *folderFlags) define(flags *flag.FlagSet) {
+func (f *folderFlags) defineFolderFlags(flags *flag.FlagSet) {
 	f.settings = map[string]string{}
 	flags.BoolVar(&f.ats10, "ats10", false, "follow Traffic Server 10 even in a folder that has records.config")
 	flags.Func("set", "override a folder's records file with `name=value`; may be repeated", func(s string) error {

@@ -48,7 +48,7 @@ func (p *proxy) withFolder(live *nexthop.Reloader, forwarder *httpproxy.Handler)
 		p.log.Info("requests that no remap rule matches are served only to clients on loopback; name others with -allow")
 	}
 	if p.stats.collapse != nil {
-		p.stats.collapse.Options.Key = folderCollapseKey
+		p.stats.collapse.Key = folderCollapseKey
 	}
 	remap := &atsconfig.Handler{Reloader: live, Next: forwarder, IgnoreAccessRules: p.ignoreAccessRules}
 	if done := forwarder.Done; done != nil {
@@ -84,7 +84,7 @@ func (p *proxy) followConnectTimeout(live *nexthop.Reloader) {
 // even if they are rewritten to one URL.
 func folderCollapseKey(r *http.Request) string {
 	m, _ := atsconfig.MappingOf(r.Context())
-	return collapse.DefaultKey(r) + m.Rule.Position.String() + " " + m.Rule.Text + " " + poolName(m.Strategy, r)
+	return collapse.DefaultKey(r) + m.Rule.String() + " " + poolName(m.Strategy, r)
 }
 
 // asTheClientSentIt undoes the rewrite of a request's host and path, for the log.
