@@ -2,7 +2,6 @@ package hoststatus
 
 import (
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -23,8 +22,8 @@ const returnMemory = 24 * time.Hour
 // A returnLog holds the latest return of each parent. Readers take no lock, and
 // writers hold the table's.
 type returnLog struct {
-	entries sync.Map                  // returnKey → returnEntry
-	latest  atomic.Pointer[time.Time] // nil until there is an entry
+	entries sync.Map // returnKey → returnEntry
+	hosts   sync.Map // host → the time of its latest entry, which spares most parents the search
 	swept   time.Time
 }
 
@@ -41,14 +40,20 @@ func (l *returnLog) add(key returnKey, e returnEntry) {
 		return
 	}
 	l.entries.Store(key, e)
-	if latest := l.latest.Load(); latest == nil || e.at.After(*latest) {
-		l.latest.Store(&e.at)
+	_, host := statusKey(key.name)
+	if at, ok := l.hosts.Load(host); !ok || e.at.After(at.(time.Time)) {
+		l.hosts.Store(host, e.at)
 	}
 	if e.at.Sub(l.swept) >= returnMemory {
 		l.swept = e.at
 		for key, old := range l.entries.Range {
 			if e.at.Sub(old.(returnEntry).at) >= returnMemory {
 				l.entries.Delete(key)
+			}
+		}
+		for host, at := range l.hosts.Range {
+			if e.at.Sub(at.(time.Time)) >= returnMemory {
+				l.hosts.Delete(host)
 			}
 		}
 	}
@@ -85,7 +90,7 @@ func (v *View) Returned(host, addr string, period time.Duration) (how Return, ag
 		}
 	}
 	log := &v.table.returns
-	if latest := log.latest.Load(); latest != nil && v.time().Sub(*latest) < period {
+	if at, ok := log.hosts.Load(host); ok && v.time().Sub(at.(time.Time)) < period {
 		consider(log.find(returnKey{"", host}))
 		consider(log.find(returnKey{"", addr}))
 		consider(log.find(returnKey{v.scope, addr}))

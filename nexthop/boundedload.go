@@ -28,16 +28,14 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	if m.weight == 0 {
 		return nowhere
 	}
-	loads := pl.loadsIn(r.health)
+	counters := pl.loadsIn(r.health)
+	loads := counters.byMember
 	load := loads[r.current].Count()
 	if load < minFullLoad {
 		return nowhere
 	}
-	g, inFlight := &pl.groups[m.group], 0
-	for _, id := range g.sharers {
-		inFlight += loads[id].Count()
-	}
-	bound := boundFor(pl.opts.LoadFactor, inFlight, g.weight)
+	g := &pl.groups[m.group]
+	bound := boundFor(pl.opts.LoadFactor, totalLoad(counters.byGroup[m.group]), g.weight)
 	if !bound.reachedBy(m, load) {
 		return nowhere
 	}
@@ -49,14 +47,25 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	}
 	// The walk needs a limit, because loads change while it goes on. This one is
 	// enough to go round a list, or to exhaust JumpHash's draws.
-	seed := r.seedOf(int(m.group))
-	for position := range uint64((jumpDraws + 1) * len(g.list)) {
-		id := g.at(pl.policy, seed, position)
+	for id := range g.walk(pl.policy, r.seedOf(int(m.group)), (jumpDraws+1)*len(g.list)) {
 		if other := &pl.members[id]; other.group == m.group && !bound.reachedBy(other, loads[id].Count()) && r.canTakeLoad(id, view) {
 			return id
 		}
 	}
 	return nowhere
+}
+
+// totalLoad is most of what bounded load costs, so it takes four at a time. A
+// running total would be cheaper to read, but a parent can be in any number of
+// groups, and each request would have to update them all.
+func totalLoad(loads []*hoststatus.Load) (total int) {
+	for ; len(loads) >= 4; loads = loads[4:] {
+		total += loads[0].Count() + loads[1].Count() + loads[2].Count() + loads[3].Count()
+	}
+	for _, l := range loads {
+		total += l.Count()
+	}
+	return total
 }
 
 func (r *Route) boundAmongServing(g *group, loads []*hoststatus.Load, view *hoststatus.View) loadBound {

@@ -92,7 +92,7 @@ func (r Route) diversionNotes() (notes []Note) {
 		var why string
 		switch r.diverted {
 		case BoundedLoad:
-			why = fmt.Sprintf("its %d requests in flight reach %g times its share", pl.loadsIn(r.health)[r.passed].Count(), pl.opts.LoadFactor)
+			why = fmt.Sprintf("its %d requests in flight reach %g times its share", pl.loadsIn(r.health).byMember[r.passed].Count(), pl.opts.LoadFactor)
 		case SlowStart:
 			_, ago := r.withholds(r.passed, &view)
 			why = fmt.Sprintf("it came into service %s ago, and regains this key in %s", roughly(ago), roughly(r.keyDelay()-ago))

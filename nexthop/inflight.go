@@ -24,7 +24,7 @@ func (r *Route) Track() InFlight {
 	if r.health == nil || !r.begun || r.current < 0 || r.stage == finished {
 		return InFlight{}
 	}
-	load := r.pool.plan.loadsIn(r.health)[r.current]
+	load := r.pool.plan.loadsIn(r.health).byMember[r.current]
 	load.Add(1)
 	return InFlight{load: load}
 }
@@ -39,20 +39,26 @@ func (f *InFlight) End() {
 
 // memberLoads are the counters that one table has for a layout's members.
 type memberLoads struct {
-	table *hoststatus.Table
-	loads []*hoststatus.Load // by memberID
+	table    *hoststatus.Table
+	byMember []*hoststatus.Load
+	byGroup  [][]*hoststatus.Load // of each group's sharers
 }
 
 // loadsIn returns each member's counter. They are looked up on first use, since
 // the table may come with the request, and kept until another table does.
-func (l *layout) loadsIn(table *hoststatus.Table) []*hoststatus.Load {
+func (l *layout) loadsIn(table *hoststatus.Table) *memberLoads {
 	if known := l.loads.Load(); known != nil && known.table == table {
-		return known.loads
+		return known
 	}
-	loads := make([]*hoststatus.Load, len(l.members))
-	for i := range loads {
-		loads[i] = table.Load(l.members[i].key)
+	loads := &memberLoads{table, make([]*hoststatus.Load, len(l.members)), make([][]*hoststatus.Load, len(l.groups))}
+	for i := range l.members {
+		loads.byMember[i] = table.Load(l.members[i].key)
 	}
-	l.loads.Store(&memberLoads{table, loads})
+	for i := range l.groups {
+		for _, id := range l.groups[i].sharers {
+			loads.byGroup[i] = append(loads.byGroup[i], loads.byMember[id])
+		}
+	}
+	l.loads.Store(loads)
 	return loads
 }

@@ -2,6 +2,7 @@ package nexthop
 
 import (
 	"fmt"
+	"iter"
 	"sync/atomic"
 
 	"github.com/dgryski/go-jump"
@@ -76,6 +77,26 @@ func (g *group) at(policy Policy, seed, position uint64) memberID {
 		seed = 0
 	}
 	return g.list[(seed+position)%uint64(len(g.list))]
+}
+
+// walk yields what at returns for the first n positions. It searches a ring only
+// once.
+func (g *group) walk(policy Policy, seed uint64, n int) iter.Seq[memberID] {
+	return func(yield func(memberID) bool) {
+		if policy != ConsistentHash {
+			for position := range uint64(n) {
+				if !yield(g.at(policy, seed, position)) {
+					return
+				}
+			}
+			return
+		}
+		for point := g.ring.Find(seed); n > 0 && yield(g.list[g.ring.Owner(point)]); n-- {
+			if point++; point == g.ring.Len() {
+				point = 0
+			}
+		}
+	}
 }
 
 func (l *layout) warnf(kind diag.Kind, format string, args ...any) {

@@ -25,7 +25,7 @@ func (p *Pool) Status() []ParentStatus {
 	if table == nil {
 		table = pl.health
 	}
-	view, loads := table.View(p.own.name), pl.loadsIn(table)
+	view, loads := table.View(p.own.name), pl.loadsIn(table).byMember
 	list := make([]ParentStatus, len(pl.members))
 	for i := range list {
 		m := &pl.members[i]
