@@ -20,7 +20,7 @@ type Explanation struct {
 	Source diag.Position // where that was configured
 	Passed []Note        // earlier rules for the host, and why each did not match
 
-	Policy  string // the policy and ring mode
+	Policy  string // the policy and ring mode, and any load factor or slow start
 	Key     string // the exact text that was hashed, if any
 	Hops    []Hop
 	LeftOut []Note // parents that are not among the hops
@@ -63,6 +63,12 @@ func (r Route) explain(req *Request) Explanation {
 	}
 	if len(pl.groups) > 1 || pl.mode == PeeringRing {
 		e.Policy += ", " + pl.mode.String()
+	}
+	if pl.opts.LoadFactor > 0 && pl.boundsLoad() {
+		e.Policy += fmt.Sprint(", load factor ", pl.opts.LoadFactor)
+	}
+	if pl.opts.SlowStart > 0 {
+		e.Policy += fmt.Sprint(", slow start ", pl.opts.SlowStart)
 	}
 	if pl.policy.hashes() {
 		e.Key = pl.key(req)
