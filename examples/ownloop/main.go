@@ -55,8 +55,12 @@ func forward(w io.Writer, rules nexthop.Strategy, r *http.Request) (*http.Respon
 	var last *http.Response
 	route := rules.Route(nexthop.RequestFrom(r))
 	for hop, ok := route.Next(); ok; hop, ok = route.Next() {
+		inFlight := route.Track()
 		resp, err := send(hop, r)
-		if err == nil {
+		if err != nil {
+			inFlight.End()
+		} else {
+			resp.Body = trackedBody{resp.Body, &inFlight}
 			if last != nil {
 				last.Body.Close()
 			}
@@ -73,6 +77,18 @@ func forward(w io.Writer, rules nexthop.Strategy, r *http.Request) (*http.Respon
 		return nil, errors.New("no hop answered")
 	}
 	return last, nil
+}
+
+// A trackedBody keeps its request counted as load on the parent until it is
+// closed. Only bounded load and the figures in Pool.Status need that.
+type trackedBody struct {
+	io.ReadCloser
+	inFlight *nexthop.InFlight
+}
+
+func (b trackedBody) Close() error {
+	b.inFlight.End()
+	return b.ReadCloser.Close()
 }
 
 // send is your own way of reaching a hop. This one knows only plain proxies and
