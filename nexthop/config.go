@@ -184,8 +184,9 @@ type Options struct {
 	// LoadFactor bounds each parent's load. A parent that holds this many times
 	// its weighted share of its group's requests in flight, and at least two, is
 	// passed over for the next in the group that has room. It must be at least 1,
-	// and 1.25 is usual. Zero turns the bound off. It does not apply to FirstLive,
-	// Latched, a Ranker or peers. A loop of your own must call [Route.Track].
+	// and 1.25 to 2 is usual: a lower factor costs more hits. Zero turns the bound
+	// off. It does not apply to FirstLive, Latched, a Ranker or peers. A loop of
+	// your own must call [Route.Track].
 	LoadFactor float64
 
 	// RetryBudget limits retries of requests that were sent. In any ten seconds,

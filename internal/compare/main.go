@@ -3,6 +3,9 @@
 //
 //	go -C internal/compare run .
 //
+// With -simulate SEED it prints what bounded load and slow start do to a
+// simulated tier instead.
+//
 // It is a module of its own to keep the peers out of the library's go.mod. A
 // missed target is printed, and is not a failure.
 package main
@@ -27,7 +30,12 @@ func main() {
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 	child := flag.String("load", "", "load this `file` and print the cost (the comparison runs itself so)")
 	stock := flag.String("stock-proxy", "", "serve a ReverseProxy on this `address`, for the parents given as arguments (likewise)")
+	seed := flag.Uint64("simulate", 0, "simulate a tier under overload with this `seed`, and measure nothing else")
 	flag.Parse()
+	if *seed != 0 {
+		simulate(os.Stdout, *seed)
+		return
+	}
 	if *stock != "" {
 		serveStockProxy(*stock, flag.Args())
 		return

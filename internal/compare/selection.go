@@ -8,8 +8,10 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+	"unsafe"
 
 	"github.com/cespare/xxhash/v2"
+	dchest "github.com/dchest/siphash"
 	"github.com/dgryski/go-rendezvous"
 	"github.com/golang/groupcache/consistenthash"
 
@@ -75,9 +77,11 @@ func (s *selection) allocations(p pass) float64 {
 	return testing.AllocsPerRun(5, func() { p(s.paths[:keys]) }) / keys
 }
 
+// hashAlone is the floor: SipHash-2-4 by the fastest package that we know, which
+// has it in assembly. It reads each path in place, as the ring does.
 func hashAlone(paths []string) (sum int) {
 	for _, path := range paths {
-		sum += int(siphash.Key{}.Sum(path))
+		sum += int(dchest.Hash(0, 0, unsafe.Slice(unsafe.StringData(path), len(path))))
 	}
 	return sum
 }
@@ -133,8 +137,71 @@ func decide(s nexthop.Strategy, name string, sites int, wantHop bool) pass {
 	}
 }
 
+// decideInFlight is a decision that also counts its request, and keeps the latest
+// so many in flight. If hot is set, every other request is for one path.
+func decideInFlight(s nexthop.Strategy, inFlight int, hot bool) pass {
+	r, hosts := rand.New(rand.NewPCG(2, 2)), make([]string, numKeys)
+	for i := range hosts {
+		hosts[i] = siteName(r.IntN(10))
+	}
+	window := make([]nexthop.InFlight, inFlight) // its size is a power of two
+	return func(paths []string) (sum int) {
+		req := nexthop.Request{Method: "GET", URL: nexthop.URL{Scheme: "http"}}
+		for i, path := range paths {
+			if hot && i%2 == 0 {
+				path = paths[0]
+			}
+			req.URL.Host, req.URL.Path = hosts[i], path
+			oldest := &window[i&(inFlight-1)]
+			oldest.End()
+			route := s.Route(req)
+			hop, _ := route.Next()
+			*oldest = route.Track()
+			sum += len(hop.Addr) + len(route.Report(200).Reason)
+		}
+		return sum
+	}
+}
+
 func rules(n int, hosts []string, table *hoststatus.Table) nexthop.Strategy {
-	return must(parentconfig.Loader{Options: nexthop.Options{Health: table}}.Parse("parent.config", strings.NewReader(siteRules(n, hosts))))
+	return rulesWith(n, hosts, nexthop.Options{Health: table})
+}
+
+func rulesWith(n int, hosts []string, opts nexthop.Options) nexthop.Strategy {
+	return must(parentconfig.Loader{Options: opts}.Parse("parent.config", strings.NewReader(siteRules(n, hosts))))
+}
+
+// protections adds a trial for each protection from overload, and returns a
+// function that prints them beside a plain decision.
+func (s *selection) protections(t table, plain *trial) (report func()) {
+	hosts, bounded := hostNames("mid", 64), nexthop.Options{LoadFactor: 1.25}
+	var returned hoststatus.Table
+	returned.Join("", hosts[0]+":80")
+	cases := []struct {
+		name  string
+		pass  pass
+		want  target
+		trial *trial
+	}{
+		{name: "counted, options off", pass: decideInFlight(rules(10, hosts, nil), 1024, false)},
+		{name: "bounded load, idle", pass: decideInFlight(rulesWith(10, hosts, bounded), 1, false), want: atMost(2)},
+		{name: "bounded load, 1,024 in flight", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, false), want: atMost(2)},
+		{name: "bounded load, half on one key", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, true), want: atMost(2)},
+		{name: "retry budget", pass: decide(rulesWith(10, hosts, nexthop.Options{RetryBudget: 0.2}), "", 10, true)},
+		{name: "slow start, all warm", pass: decide(rulesWith(10, hosts, nexthop.Options{SlowStart: time.Hour}), "", 10, true)},
+		{name: "slow start, one of 64 cold", pass: decide(rulesWith(10, hosts, nexthop.Options{SlowStart: time.Hour, Health: &returned}), "", 10, true)},
+	}
+	for i := range cases {
+		cases[i].trial = s.add(cases[i].pass)
+	}
+	return func() {
+		allocations := 0.0
+		for _, c := range cases {
+			t.ratio(c.name+" / plain", "ns", c.trial.series, plain.series, c.want)
+			allocations += s.allocations(c.pass)
+		}
+		t.row("allocations, all of these", "", allocations, atMost(0))
+	}
 }
 
 func compareSelection(t table, rounds int) {
@@ -166,6 +233,8 @@ func compareSelection(t table, rounds int) {
 	allDown := s.time(decide(rules(1, hundred, &statusDown), "", 1, false), numKeys/16)
 	allMarked := s.time(decide(failing, "", 1, false), numKeys/16)
 
+	reportProtections := s.protections(t, few)
+
 	interleave(rounds, s.trials...)
 	ratio := func(measure string, a, b *trial, want target) { t.ratio(measure, "ns", a.series, b.series, want) }
 	for _, n := range []int{8, 64, 512} {
@@ -194,4 +263,5 @@ func compareSelection(t table, rounds int) {
 	ratio("100 marked down / none", allMarked, few, atMost(30))
 	ratio("CARP decision / floor, 16 members", array, floor, target{})
 	t.row("allocations, CARP", "", s.allocations(byArray), atMost(0))
+	reportProtections()
 }
