@@ -1,17 +1,14 @@
 package proxy
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
-	"net"
 	"net/http"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/sendqueue"
 	"github.com/cachetier/cachetier/internal/upstream"
 )
 
@@ -29,6 +26,7 @@ type exchange struct {
 	status         atomic.Int32 // 0 until the final response begins
 	received, sent atomic.Int64
 	hijacked       atomic.Pointer[watchedConn]
+	returned       bool        // false after a panic, which is how a response is aborted
 	unlink         func() bool // stops a tunnel from following the request's context
 
 	mu       sync.Mutex // Middleware may record from a goroutine of its own
@@ -98,7 +96,7 @@ func (x *exchange) expire(timeout timeoutError) {
 
 var longAgo = time.Unix(1, 0)
 
-// end bounds what the server has still to do, and reports the result.
+// end stops all that begin started, and reports the result.
 func (x *exchange) end(r *http.Request) {
 	x.watchdog.stop()
 	expired := errors.Is(context.Cause(r.Context()), errIdle)
@@ -107,12 +105,10 @@ func (x *exchange) end(r *http.Request) {
 		x.unlink()
 	}
 	if x.hijacked.Load() == nil {
-		x.upload.abandon()
-		// The server has yet to write what is in its buffer.
-		server, _ := r.Context().Value(http.ServerContextKey).(*http.Server)
-		if !expired && server != nil && server.WriteTimeout <= 0 {
-			_ = x.controller().SetWriteDeadline(time.Now().Add(x.watchdog.idle))
-		}
+		x.release(expired)
+	}
+	if !x.returned {
+		x.note(nil, http.ErrAbortHandler)
 	}
 	if x.h.Done == nil {
 		return
@@ -125,6 +121,23 @@ func (x *exchange) end(r *http.Request) {
 	}
 	x.mu.Unlock()
 	x.h.Done(x.request, result)
+}
+
+// release hands the connection back, with a bound on all that the server has
+// still to do with it.
+func (x *exchange) release(expired bool) {
+	x.upload.abandon()
+	server, _ := x.request.Context().Value(http.ServerContextKey).(*http.Server)
+	switch {
+	case !x.returned && !x.request.ProtoAtLeast(1, 1) && x.w.Header()["Content-Length"] == nil:
+		// An orderly close is how such a body ends, so only a reset shows that it broke.
+		_ = x.controller().SetWriteDeadline(longAgo) // Hijack flushes
+		if conn, _, err := x.controller().Hijack(); err == nil {
+			reset(conn)
+		}
+	case !expired && server != nil && server.WriteTimeout <= 0:
+		_ = x.controller().SetWriteDeadline(time.Now().Add(x.watchdog.idle)) // for what is in its buffer
+	}
 }
 
 // record keeps a response or an error for the Done hook.
@@ -145,115 +158,3 @@ func (x *exchange) note(resp *http.Response, err error) {
 		x.err = err
 	}
 }
-
-func (x *exchange) Unwrap() http.ResponseWriter { return x.w }
-
-func (x *exchange) Header() http.Header { return x.w.Header() }
-
-func (x *exchange) WriteHeader(status int) {
-	if status < http.StatusOK && status != http.StatusSwitchingProtocols {
-		x.writeInterim(status)
-		return
-	}
-	x.respond(status)
-	header := x.w.Header()
-	if _, ok := header["Content-Type"]; !ok {
-		header["Content-Type"] = nil // if the origin names none, do not guess one
-	}
-	// What follows a refused CONNECT was meant for the tunnel, and what follows an
-	// unread upload is the rest of it. Neither is a request.
-	if x.request.ProtoMajor == 1 && (x.isHTTP1Connect() || x.upload.isUnfinished()) {
-		header["Connection"] = []string{"close"}
-	}
-	x.w.WriteHeader(status)
-}
-
-// respond notes the final status. From then on the idle timeout applies.
-func (x *exchange) respond(status int) {
-	if x.status.CompareAndSwap(0, int32(status)) {
-		x.watchdog.beginTransfer()
-	}
-}
-
-func (x *exchange) writeInterim(status int) {
-	if !x.request.ProtoAtLeast(1, 1) {
-		return // RFC 9110, section 15.2
-	}
-	x.watchdog.beginTransfer()
-	defer x.watchdog.endTransfer()
-	if x.upload != nil {
-		x.upload.writeInterim(status)
-		return
-	}
-	x.w.WriteHeader(status)
-}
-
-func (x *exchange) Write(p []byte) (int, error) {
-	if x.status.Load() == 0 {
-		x.WriteHeader(http.StatusOK)
-	}
-	x.watchdog.progress()
-	n, err := x.w.Write(p)
-	x.watchdog.progress()
-	x.sent.Add(int64(n))
-	return n, err
-}
-
-func (x *exchange) Flush() { _ = x.FlushError() }
-
-func (x *exchange) FlushError() error {
-	if x.status.Load() == 0 {
-		x.WriteHeader(http.StatusOK)
-	}
-	defer x.watchdog.progress()
-	return x.controller().Flush()
-}
-
-func (x *exchange) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if !x.isHTTP1Connect() && x.status.Load() == 0 && x.upload.isUnfinished() {
-		return nil, nil, errors.New("proxy: cannot switch protocols in the middle of an upload")
-	}
-	conn, buffered, err := x.controller().Hijack()
-	if err != nil {
-		return nil, nil, err
-	}
-	status := http.StatusSwitchingProtocols
-	if x.isHTTP1Connect() {
-		status = http.StatusOK
-		// The server no longer reads, so from now on a cancellation is the program's.
-		if ctx := x.request.Context(); !errors.Is(ctx.Err(), context.Canceled) {
-			x.unlink = context.AfterFunc(ctx, func() { x.cancel(context.Cause(ctx)) })
-		}
-	}
-	sendqueue.Shorten(bareConn(conn))
-	watched := &watchedConn{conn, x}
-	x.received.Add(int64(buffered.Reader.Buffered()))
-	x.hijacked.Store(watched)
-	x.respond(status)
-	return watched, buffered, nil
-}
-
-// A watchedConn is a hijacked connection whose traffic counts as progress.
-type watchedConn struct {
-	net.Conn
-	x *exchange
-}
-
-func (c *watchedConn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
-	c.x.watchdog.progress()
-	c.x.received.Add(int64(n))
-	return n, err
-}
-
-func (c *watchedConn) Write(p []byte) (int, error) {
-	c.x.watchdog.progress()
-	n, err := c.Conn.Write(p)
-	c.x.watchdog.progress()
-	c.x.sent.Add(int64(n))
-	return n, err
-}
-
-func (c *watchedConn) CloseWrite() error { return closeWrite(c.Conn) }
-
-func (c *watchedConn) NetConn() net.Conn { return c.Conn }

@@ -27,8 +27,7 @@ func (h *Handler) forward(w http.ResponseWriter, r *http.Request) {
 		h.refuse(w, r, errNoOrigin)
 		return
 	}
-	resp, err := h.transport.RoundTrip(out)
-	interim.stop()
+	resp, err := interim.during(h.transport, out)
 	if err != nil {
 		h.fail(w, out, err)
 		return
@@ -42,6 +41,7 @@ func (h *Handler) forward(w http.ResponseWriter, r *http.Request) {
 	defer func() { resp.Body.Close() }() // ModifyResponse may replace it
 	h.record(r, resp, nil)
 
+	trimFieldNames(resp.Header)
 	connection := resp.Header["Connection"]
 	if err := h.prepare(resp, out); err != nil {
 		h.fail(w, out, err)
@@ -53,7 +53,7 @@ func (h *Handler) forward(w http.ResponseWriter, r *http.Request) {
 	}
 	if err := relayResponse(w, r, resp, connection); err != nil {
 		h.record(r, nil, causeOf(r.Context(), err))
-		abort(w, r)
+		abort(r)
 	}
 }
 
@@ -88,7 +88,7 @@ type interimRelay struct {
 	via   *viaEntry
 
 	mu sync.Mutex
-	w  http.ResponseWriter // nil once stopped
+	w  http.ResponseWriter // nil after the round trip
 }
 
 func (ir *interimRelay) relay(status int, fields textproto.MIMEHeader) error {
@@ -109,8 +109,12 @@ func (ir *interimRelay) relay(status int, fields textproto.MIMEHeader) error {
 	return nil
 }
 
-func (ir *interimRelay) stop() {
-	ir.mu.Lock()
-	defer ir.mu.Unlock()
-	ir.w = nil
+// during makes the round trip, after which nothing more is relayed.
+func (ir *interimRelay) during(transport http.RoundTripper, out *http.Request) (*http.Response, error) {
+	defer func() {
+		ir.mu.Lock()
+		defer ir.mu.Unlock()
+		ir.w = nil
+	}()
+	return transport.RoundTrip(out)
 }

@@ -122,6 +122,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	h.once.Do(h.init)
 	x, r := h.begin(w, r)
 	defer x.end(r)
+	h.serve(x, r)
+	x.returned = true
+}
+
+func (h *Handler) serve(x *exchange, r *http.Request) {
 	if r.Method == http.MethodOptions && r.RequestURI == "*" { // about this server, which net/http tells anyone
 		answerAsFinalRecipient(x, r)
 		return

@@ -52,6 +52,21 @@ func removeHopByHop(h http.Header, connection []string) {
 	}
 }
 
+// trimFieldNames removes blanks before a colon (RFC 9112, section 5.1). net/http
+// reads such a field but would not write it, and it may be the one that says
+// "private". A Content-Length stays lost, since the body was not framed by it.
+func trimFieldNames(h http.Header) {
+	for name, values := range h {
+		if !strings.HasSuffix(name, " ") {
+			continue
+		}
+		delete(h, name)
+		if name = http.CanonicalHeaderKey(textproto.TrimString(name)); name != "Content-Length" {
+			h[name] = append(h[name], values...)
+		}
+	}
+}
+
 // addFields appends the fields of from to those of to. They share their values.
 func addFields(to, from http.Header) {
 	for name, values := range from {

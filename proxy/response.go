@@ -124,13 +124,7 @@ func flush(w http.ResponseWriter) error {
 }
 
 // abort ends a response so that the client cannot take it for whole.
-func abort(w http.ResponseWriter, r *http.Request) {
-	if !r.ProtoAtLeast(1, 1) && w.Header()["Content-Length"] == nil {
-		// An orderly close is how such a body ends, so only a reset will do.
-		if conn, _, err := http.NewResponseController(w).Hijack(); err == nil {
-			reset(conn)
-		}
-	}
+func abort(r *http.Request) {
 	if r.Context().Value(http.ServerContextKey) != nil { // else nothing would recover
 		panic(http.ErrAbortHandler)
 	}

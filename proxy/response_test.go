@@ -289,3 +289,31 @@ func TestMiddlewareIsInsideTheChecks(t *testing.T) {
 	assert.NotNil(t, await(t, done).Response)
 	assert.Equal(t, 400, statusOf(ask(t, p, "GET /stored")))
 }
+
+func TestMiddlewareThatAbortsIsNotTakenForWhole(t *testing.T) {
+	h := &proxy.Handler{Origin: mirror(t), Middleware: func(http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			fmt.Fprint(w, "part")
+			w.(http.Flusher).Flush()
+			panic(http.ErrAbortHandler)
+		})
+	}}
+	done := results(h)
+	_, err := io.ReadAll(dial(t, serve(t, h)).send("GET / HTTP/1.0\n\n"))
+	assert.Error(t, err)
+	assert.ErrorIs(t, await(t, done).Err, http.ErrAbortHandler)
+}
+
+func TestABlankBeforeAColonLosesNoField(t *testing.T) {
+	origin := canned(t, "HTTP/1.1 200 OK\ncache-control : private\nContent-Length : 1\nTransfer-Encoding : gzip\nContent-Length: 2\n\nab")
+	resp, body := ask(t, serve(t, &proxy.Handler{Origin: origin}), "GET /")
+	assert.Equal(t, "private", resp.Header.Get("Cache-Control"))
+	assert.Equal(t, "ab", body)
+}
+
+func TestOnlyAReverseProxyKeepsAnHTTP10Connection(t *testing.T) {
+	origin := mirror(t)
+	request := "GET " + origin.String() + "/ HTTP/1.0\nConnection: keep-alive\n\n"
+	assert.Contains(t, dial(t, serve(t, &proxy.Handler{Origin: origin})).send(request).head(), "Connection: keep-alive\n")
+	assert.Contains(t, dial(t, serve(t, new(proxy.Handler))).send(request).rest(), "Connection: close\n")
+}

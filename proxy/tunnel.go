@@ -27,7 +27,7 @@ func (h *Handler) serveConnect(x *exchange, r *http.Request) {
 	if r.ProtoMajor > 1 {
 		if err := joinStream(x, r, upstream); err != nil {
 			h.record(r, nil, err)
-			abort(x, r)
+			abort(r)
 		}
 		return
 	}
