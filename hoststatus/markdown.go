@@ -33,6 +33,9 @@ type record struct {
 	// probe pushes it forward, which is what keeps probes one at a time.
 	probeAfter atomic.Int64
 
+	resortTurn atomic.Int64 // after opened; see LastResortTurn
+	hastened   atomic.Int64 // the next wait between probes, if Hasten has shortened it
+
 	// Guarded by table.mu.
 	failures int
 	down     bool
@@ -210,7 +213,11 @@ func (p Probe) Fail() {
 	if r == nil {
 		return
 	}
-	r.probeAfter.Store(int64(later(r.table.Now().Sub(r.opened), r.retryTime)))
+	if now := r.table.Now().Sub(r.opened); p.claimed == lastResort {
+		r.resortTurn.Store(int64(later(now, r.retryTime)))
+	} else {
+		r.probeAfter.Store(int64(later(now, r.nextWait())))
+	}
 	r.table.mu.Lock()
 	defer r.table.mu.Unlock()
 	r.failures++
@@ -218,7 +225,7 @@ func (p Probe) Fail() {
 
 // Cancel hands the probe back untried, so that the next request may take it.
 func (p Probe) Cancel() {
-	if p.record != nil {
+	if p.record != nil && p.claimed != lastResort {
 		p.record.probeAfter.CompareAndSwap(int64(later(p.claimed, probeTimeout)), int64(p.claimed))
 	}
 }

@@ -176,6 +176,10 @@ type Options struct {
 	CountTimeouts bool // a Timeout counts as a failure of the parent
 	NoMarkdown    bool // nothing does
 
+	// NoLastResort makes a request fail, as it does in ATS, rather than try the
+	// parents that are marked down. See [Route.AllowLastResort].
+	NoLastResort bool
+
 	// ATS9 reads URLs as Traffic Server 9 does, not as 10 does: the path that is
 	// hashed and matched ends at its first ";", and parent.config hashes a "?"
 	// that has no query after it. Set it to join a fleet of that version.

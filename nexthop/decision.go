@@ -97,7 +97,8 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 	}
 	// ATS oddity: the failure has counted even if there is nowhere to retry.
 	if d.Retry {
-		if _, ok := r.Peek(); !ok {
+		// A simple retry code is an answer, and not worth waiting for dead parents.
+		if next, ok := r.Peek(); !ok || next.LastResort && d.Reason == SimpleCode {
 			d.Retry, d.Reason = false, NoHopLeft
 		} else if !r.unreached && !n.unsent && !r.spendRetry() {
 			d.Retry, d.Reason = false, BudgetSpent
@@ -114,7 +115,7 @@ func (r *Route) retrySameHop() bool {
 	if r.repeat != wheneverDue || int(r.retries.sent)+1 >= r.pool.plan.opts.MaxSentFailures {
 		return false
 	}
-	if next, ok := r.Peek(); ok && !next.Direct || !r.spendRetry() {
+	if next, ok := r.Peek(); ok && !next.Direct && !next.LastResort || !r.spendRetry() {
 		return false
 	}
 	r.retries.sent++
@@ -173,26 +174,37 @@ func (r *Route) record(d *Decision, o Outcome, blameless bool) {
 		d.Failure = false
 		parent.probe.Cancel()
 	case probing && o > 0 && !slices.Contains(r.pool.plan.retry.MarkdownCodes, int(o)):
-		d.Restore = parent.probe.Succeed()
+		if d.Restore = parent.probe.Succeed(); d.Restore && r.resorting && !r.senderHastens {
+			r.hastenOthers()
+		}
 	case probing, d.Failure:
-		d.Failure, d.Markdown = parent.fail()
+		d.Failure, d.Markdown = parent.fail(o)
 	}
 }
 
 // An account is where the failures of one hop are counted. It outlives the
 // Route, for a dial that fails after its request has ended.
 type account struct {
-	pool   *Pool
-	health *hoststatus.Table
-	member memberID
-	probe  hoststatus.Probe
+	pool       *Pool
+	health     *hoststatus.Table
+	member     memberID
+	probe      hoststatus.Probe
+	lastResort bool
 }
 
-func (r *Route) account() account { return account{r.pool, r.health, r.current, r.probe} }
+func (r *Route) account() account { return account{r.pool, r.health, r.current, r.probe, r.resorting} }
 
-func (a account) fail() (counted, markedDown bool) {
+func (a account) fail(o Outcome) (counted, markedDown bool) {
 	pl := a.pool.plan
+	if a.lastResort {
+		// It has done the work of any probe that was due.
+		view := a.health.View(a.pool.own.name)
+		due, _ := view.Claim(pl.members[a.member].key)
+		due.Fail()
+	}
 	switch {
+	case a.lastResort && a.probe != (hoststatus.Probe{}) && o != Timeout && o != Broken:
+		return false, false // it lost no request, so it keeps its turn
 	case a.probe != (hoststatus.Probe{}):
 		a.probe.Fail()
 		return true, false

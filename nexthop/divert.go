@@ -47,8 +47,8 @@ func (r *Route) advance(view *hoststatus.View) bool {
 		r.current, r.diverted = r.passed, 0
 		resumed = pl.usable(&pl.members[r.current], view)
 	}
-	if !resumed && !r.advanceInOrder(view) {
-		return false
+	if !resumed && (r.onlyResortsExist(view) || !r.advanceInOrder(view)) {
+		return r.mayResort && r.advanceToLastResort(view)
 	}
 	// A stand-in that got the request may have used up a retry, so the parent
 	// that it stood in for is not passed over again.
@@ -63,7 +63,7 @@ func (r *Route) advance(view *hoststatus.View) bool {
 // request to a peer, since any other peer would send it on to the owner.
 func (r *Route) divert(view *hoststatus.View) {
 	pl, chosen := r.pool.plan, r.current
-	if chosen == direct || r.peer || view.HasMarkdown(pl.members[chosen].key) {
+	if chosen == direct || r.peer || r.resorting || view.HasMarkdown(pl.members[chosen].key) {
 		return
 	}
 	if pl.opts.SlowStart > 0 {

@@ -21,7 +21,7 @@ type InFlight struct {
 // A [Transport] does this for you. A loop that never calls Track adds nothing
 // to any parent's load. A direct hop and a hop from [NewRoute] are not counted.
 func (r *Route) Track() InFlight {
-	if r.health == nil || !r.begun || r.current < 0 || r.stage == finished {
+	if r.health == nil || !r.begun || r.current < 0 || r.stage == finished && !r.resorting {
 		return InFlight{}
 	}
 	load := r.pool.plan.loadsIn(r.health).byMember[r.current]

@@ -9,21 +9,27 @@ import (
 
 // A cursor is how far a route has got through its order.
 type cursor struct {
-	past     *history // nil until the second hop, so that the first allocates nothing
-	position uint64   // in the stage's group; for AlternateRing, the turns used
-	current  memberID
-	stage    uint8 // groups finished
-	begun    bool
-	peer     bool // current came from a peering ring's peers
-	detour   bool // the other primaries wait until after the other groups
+	past      *history // nil until the second hop, so that the first allocates nothing
+	position  uint64   // in the stage's group; for AlternateRing, the turns used
+	current   memberID
+	stage     uint8 // groups finished
+	begun     bool
+	peer      bool // current came from a peering ring's peers
+	detour    bool // the other primaries wait until after the other groups
+	resorting bool // the policy's own order has ended; see AllowLastResort
 
 	passed   memberID // the member that current stands in for, if diverted
 	diverted Diversion
 }
 
 type history struct {
-	taken []uint64 // a bit for each member
-	skips []uint64 // for AlternateRing: points that each group passed over
+	taken   []uint64 // a bit for each member
+	skips   []uint64 // for AlternateRing: points that each group passed over
+	resorts []resort // those yet to be handed out; never changed in place
+}
+
+func newHistory(pl *plan) *history {
+	return &history{taken: make([]uint64, (len(pl.members)+63)/64)}
 }
 
 func (h *history) has(id memberID) bool { return h != nil && h.taken[id/64]&(1<<(id%64)) != 0 }
@@ -146,7 +152,7 @@ func (r *Route) findOpen(open *memberSet, view *hoststatus.View) {
 // markTaken keeps the current hop from coming again.
 func (r *Route) markTaken() {
 	if r.past == nil {
-		r.past = &history{taken: make([]uint64, (len(r.pool.plan.members)+63)/64)}
+		r.past = newHistory(r.pool.plan)
 	}
 	r.past.taken[r.current/64] |= 1 << (r.current % 64)
 }

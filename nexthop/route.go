@@ -21,9 +21,12 @@ type Route struct {
 	probe         hoststatus.Probe // held while the current hop is a probe
 	retries       retryCounts
 	repeat        repeatability
-	pending       bool   // the current hop has not been reported
-	unreached     bool   // the hop last reported never got the request
-	reachedBefore bool   // some hop has got it, and failed
+	pending       bool // the current hop has not been reported
+	unreached     bool // the hop last reported never got the request
+	reachedBefore bool // some hop has got it, and failed
+	mayResort     bool // see AllowLastResort
+	senderHastens bool // in place of hastenOthers
+	cause         Cause
 	ramp          uint16 // see rampPlace
 
 	url URL // only for a Ranker
@@ -80,7 +83,7 @@ func (r *Route) Next() (hop Hop, ok bool) {
 	if pl.policy == Latched {
 		r.latch()
 	}
-	if r.current >= 0 && !r.peer && r.diverted == 0 {
+	if r.current >= 0 && !r.peer && r.diverted == 0 && !r.resorting {
 		return pl.members[r.current].hop, true // spares the usual hop a copy
 	}
 	return r.hop(), true
@@ -107,13 +110,18 @@ func (r *Route) takeUsual() bool {
 func (r *Route) takeNext() (ok bool) {
 	r.probe.Cancel()
 	r.probe, r.pending = hoststatus.Probe{}, false
-	view := r.view()
+	view, first := r.view(), r.current == nowhere && r.stage != finished
 	for !ok {
 		before := r.cursor
-		if !r.advance(&view) {
-			return false
+		more := r.advance(&view)
+		if first && (!more || r.resorting) {
+			r.cause = r.findCause()
 		}
-		if r.current == direct {
+		switch {
+		case !more || r.current == direct:
+			return more
+		case r.resorting:
+			r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
 			return true
 		}
 		if r.probe, ok = view.Claim(r.pool.plan.members[r.current].key); !ok {
@@ -130,7 +138,7 @@ func (r *Route) hop() Hop {
 	}
 	hop := r.pool.plan.members[r.current].hop
 	hop.NoCache = hop.NoCache || r.peer && r.pool.plan.noPeerCache
-	hop.Diverted = r.diverted
+	hop.Diverted, hop.LastResort = r.diverted, r.resorting
 	return hop
 }
 
@@ -200,6 +208,6 @@ func (r *Route) detach() {
 		r.begin(false)
 	}
 	if r.past != nil {
-		r.past = &history{slices.Clone(r.past.taken), slices.Clone(r.past.skips)}
+		r.past = &history{slices.Clone(r.past.taken), slices.Clone(r.past.skips), r.past.resorts}
 	}
 }

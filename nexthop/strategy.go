@@ -47,6 +47,7 @@ type Hop struct {
 	HostOverride bool // use the parent's name as Host and as the TLS server name
 	Pristine     bool // ask for Request.PristineURL, if there is one
 	NoCache      bool // do not store the response: a peer holds it
+	LastResort   bool // the parent is marked down; see Route.AllowLastResort
 
 	// Diverted says why this hop comes before the parent that the policy chose.
 	// It is zero unless Options.LoadFactor or Options.SlowStart is set.

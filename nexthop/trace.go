@@ -31,6 +31,9 @@ type Trace struct {
 	Restore  func(context.Context, Attempt) // that brought the parent back
 	Retry    func(context.Context, Attempt) // the request goes on to another hop
 
+	// NoHop is called when a request fails with an Error that has a Cause.
+	NoHop func(context.Context, *Error)
+
 	// LateFailure is called when a dial fails through the parent's fault after
 	// its attempt has ended, usually as Canceled. The failure has counted, and
 	// the Decision says whether it marked the parent down. Unlike the hooks
@@ -69,6 +72,14 @@ func (ts traces) done(ctx context.Context, a Attempt) {
 			call(t.Markdown, a.Decision.Markdown)
 			call(t.Restore, a.Decision.Restore)
 			call(t.Retry, a.Decision.Retry)
+		}
+	}
+}
+
+func (ts traces) noHop(ctx context.Context, err *Error) {
+	for _, t := range ts {
+		if t != nil && t.NoHop != nil {
+			t.NoHop(ctx, err)
 		}
 	}
 }

@@ -22,7 +22,8 @@ import (
 // is an [*Error], or the context's cause if the caller gave up. A request that
 // certainly was not acted on goes to the next hop whatever its method. One that
 // may have been is sent again only if its method allows that and its body, if
-// any, has GetBody.
+// any, has GetBody. Rather than fail a request for want of a hop, it tries the
+// parents that are marked down; see [Route.AllowLastResort].
 //
 // The zero value sends every request direct. A Transport is safe for concurrent
 // use. Reuse it, and do not copy it or change its fields after first use.

@@ -22,6 +22,8 @@ type attempt struct {
 	began     time.Time // zero unless it is traced
 	inFlight  InFlight
 
+	unreachable *upstream.Failure // set if it is known beforehand that the hop cannot be reached
+
 	// Set by address.
 	url      url.URL // as net/http needs it, to write the right request line
 	site     url.URL // the scheme and host that the hop is asked about
@@ -53,6 +55,9 @@ func (c *hopContext) Value(key any) any {
 func (a *attempt) roundTrip(tx *transaction, body *upstream.Body) result {
 	if err := a.address(tx); err != nil {
 		return result{outcome: Canceled, err: err}
+	}
+	if a.unreachable != nil {
+		return a.failed(tx.request, a.unreachable)
 	}
 	a.served = *tx.request.WithContext(&a.ctx)
 	var res result

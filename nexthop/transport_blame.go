@@ -3,7 +3,6 @@ package nexthop
 import (
 	"crypto/tls"
 	"errors"
-	"net"
 	"net/http"
 
 	"github.com/cachetier/cachetier/internal/upstream"
@@ -39,7 +38,7 @@ func (a *attempt) DialFailed(f *upstream.Failure) {
 	if res := a.judge(f); res.blamed() && !a.hop.Direct {
 		late := a.describe(res)
 		late.Decision.Reason = GaveUp
-		late.Decision.Failure, late.Decision.Markdown = a.account.fail()
+		late.Decision.Failure, late.Decision.Markdown = a.account.fail(res.outcome)
 		a.traces.lateFailure(a.ctx.Context, late)
 	}
 }
@@ -57,7 +56,7 @@ func (a *attempt) judge(f *upstream.Failure) result {
 		res.outcome, res.blameless = NoConnection, true
 	case upstream.Dial, upstream.Handshake:
 		res.outcome = NoConnection
-		res.blameless = upstream.IsLocal(f.Err) || resolverFailed(f.Err) || a.askedForTLSInVain(f.Err) ||
+		res.blameless = upstream.IsLocal(f.Err) || a.askedForTLSInVain(f.Err) ||
 			f.Kind == upstream.Handshake && (tunneled || a.siteName && !upstream.IsTimeout(f.Err))
 	case upstream.Tunnel:
 		if status, ok := errors.AsType[upstream.TunnelRefusedError](f.Err); ok {
@@ -81,13 +80,6 @@ func (a *attempt) judge(f *upstream.Failure) result {
 		res.blameless = f.Unsent
 	}
 	return res
-}
-
-// resolverFailed reports whether a lookup failed without saying that the name
-// does not exist, which says nothing about the name's host.
-func resolverFailed(err error) bool {
-	dns, ok := errors.AsType[*net.DNSError](err)
-	return ok && !dns.IsNotFound
 }
 
 // askedForTLSInVain reports whether the request's scheme has taken TLS to a

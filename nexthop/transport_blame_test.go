@@ -2,6 +2,8 @@ package nexthop_test
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -92,4 +94,65 @@ func TestAStatusBelow100IsABrokenHop(t *testing.T) {
 	}), serve(t, echo))
 	resp, _ := fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil))
 	assert.Equal(t, http.StatusOK, resp.StatusCode)
+}
+
+func TestOneNamesTLSFailureIsNotTheParents(t *testing.T) {
+	good, untrusted := testcert.New(t, "good.test"), testcert.New(t, "untrusted.test")
+	secure := serveConns(t, func(conn net.Conn) {
+		_ = tls.Server(conn, &tls.Config{GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			switch hello.ServerName {
+			case "closed.test":
+				conn.Close()
+			case "alert.test":
+				return nil, errors.New("no such site")
+			}
+			return &untrusted.TLS, nil
+		}}).Handshake()
+	})
+	table := new(hoststatus.Table)
+	transport := transportWith(t, table, nexthop.Config{}, secure+" "+serve(t, echo))
+	transport.Base = trusting(good)
+	for _, site := range []string{"untrusted.test", "closed.test", "alert.test", "127.0.0.1"} {
+		_, err := transport.RoundTrip(newRequest(t, "GET", "https://"+site+"/", nil))
+		require.ErrorContains(t, err, string(nexthop.NoHopLeft))
+	}
+	assert.Empty(t, table.Markdowns())
+}
+
+func TestNoWayOfGivingUpBlamesAParent(t *testing.T) {
+	eachBase(t, func(t *testing.T, use func(*nexthop.Transport, *http.Transport) *nexthop.Transport) {
+		table, cancel := new(hoststatus.Table), make(chan struct{})
+		hang := func(_ http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/cancel" {
+				close(cancel)
+			}
+			<-r.Context().Done()
+		}
+		pool := newPool(t, nexthop.Config{Groups: groups(serve(t, hang) + " " + serve(t, hang))}, nexthop.Options{Health: table, CountTimeouts: true})
+		transport := use(&nexthop.Transport{Strategy: pool}, new(http.Transport))
+		defer transport.CloseIdleConnections()
+		r := newRequest(t, "GET", "http://o.test/cancel", nil)
+		r.Cancel = cancel //nolint:staticcheck // deprecated, but still honored
+		_, err := transport.RoundTrip(r)
+		require.ErrorContains(t, err, "canceled")
+		for i := range 20 {
+			_, err = (&http.Client{Transport: transport, Timeout: time.Duration(i+1) * 100 * time.Microsecond}).Get("http://o.test/")
+			require.Error(t, err)
+		}
+		assert.Empty(t, table.Markdowns())
+	})
+}
+
+func TestALongUploadsResetIsNotTheParents(t *testing.T) {
+	table := new(hoststatus.Table)
+	transport := transportWith(t, table, nexthop.Config{}, serveConns(t, func(conn net.Conn) {
+		_, _ = conn.Read(make([]byte, 1))
+		conn.Close()
+	}))
+	_, err := transport.RoundTrip(newRequest(t, "POST", "http://o.test/", strings.NewReader(strings.Repeat("x", 1<<20))))
+	require.Error(t, err)
+	assert.Empty(t, table.Markdowns())
+	_, err = transport.RoundTrip(newRequest(t, "GET", "http://o.test/", nil))
+	require.Error(t, err)
+	assert.Len(t, table.Markdowns(), 1)
 }

@@ -56,6 +56,9 @@ func (t *Transport) DialContext(ctx context.Context, network, addr string) (net.
 }
 
 func (a *attempt) connect(tx *transaction) (net.Conn, result) {
+	if a.unreachable != nil {
+		return nil, a.failed(tx.request, a.unreachable)
+	}
 	x := &a.exchange
 	switch x.Request = tx.request; {
 	case a.hop.Direct:

@@ -1,6 +1,7 @@
 package nexthop
 
 import (
+	"fmt"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/oneline"
@@ -10,24 +11,39 @@ import (
 // An Error reports that no hop answered a request.
 type Error struct {
 	// Attempts lists the hops tried, in order. It is empty if the route had no
-	// usable hop.
+	// usable hop, not even as a last resort.
 	Attempts []Attempt
+
+	// Cause is why the route had no hop of its own. It is zero if it had one.
+	Cause Cause
+
+	// Strategy is the name of the pool that routed the request or, if none did,
+	// the name that the request gave.
+	Strategy string
 }
 
-// Error names each hop and its cause, on one line.
+// Error gives the cause, and each hop with what went wrong there, on one line.
 func (e *Error) Error() string {
-	if len(e.Attempts) == 0 {
-		return "nexthop: no usable hop"
+	var parts []string
+	switch {
+	case e.Cause != 0 && e.Strategy != "":
+		parts = append(parts, fmt.Sprintf("no usable hop for %q: %v", e.Strategy, e.Cause))
+	case e.Cause != 0:
+		parts = append(parts, "no usable hop: "+e.Cause.String())
+	case len(e.Attempts) == 0:
+		parts = append(parts, "no usable hop")
 	}
-	causes := make([]string, len(e.Attempts))
 	for i, a := range e.Attempts {
-		causes[i] = a.Hop.String() + ": " + a.Outcome.String()
+		text := a.Outcome.String()
 		if a.Err != nil {
-			causes[i] = a.Hop.String() + ": " + a.Err.Error()
+			text = a.Err.Error()
 		}
+		if i == len(e.Attempts)-1 {
+			text += " (" + string(a.Decision.Reason) + ")"
+		}
+		parts = append(parts, a.Hop.String()+": "+text)
 	}
-	last := e.Attempts[len(e.Attempts)-1]
-	return oneline.Escape("nexthop: " + strings.Join(causes, "; ") + " (" + string(last.Decision.Reason) + ")")
+	return oneline.Escape("nexthop: " + strings.Join(parts, "; "))
 }
 
 // Unwrap returns the cause of each attempt.

@@ -270,7 +270,7 @@ func TestErrorListsEachHop(t *testing.T) {
 	body := newStream(nil)
 	r := newRequest(t, "POST", "http://o.test/", body)
 	_, err = transport.RoundTrip(r.WithContext(nexthop.WithStrategy(r.Context(), new(nexthop.Pool))))
-	assert.EqualError(t, err, "nexthop: no usable hop")
+	assert.EqualError(t, err, "nexthop: no usable hop: no strategy takes the request")
 	assert.EqualValues(t, 1, body.closes.Load())
 }
 

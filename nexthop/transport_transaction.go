@@ -17,11 +17,14 @@ type transaction struct {
 	header    http.Header // the request's, with this host in Via
 	url       URL
 	pristine  *URL
+	strategy  string // the name that the request gave
 	route     Route
 	traces    traces
 
-	failed []Attempt
-	again  *attempt // if set, its hop is to be tried once more
+	failed   []Attempt
+	answered bool     // some hop has given a response
+	search   *search  // nil until the last resort
+	again    *attempt // if set, its hop is to be tried once more
 }
 
 // begin checks the request and routes it. A request that no hop could be sent
@@ -53,7 +56,9 @@ func (t *Transport) begin(tx *transaction, r *http.Request) error {
 	if req.Resolve == nil {
 		req.Resolve = t.resolver(ctx)
 	}
-	tx.route = strategy.Route(req)
+	tx.strategy, tx.route = req.Strategy, strategy.Route(req)
+	tx.route.AllowLastResort()
+	tx.route.senderHastens = !t.foreign()
 	return nil
 }
 
@@ -86,13 +91,21 @@ func (tx *transaction) next() (Hop, bool) {
 	return tx.route.Next()
 }
 
-// start begins an attempt on the hop that next has handed out.
+// start begins an attempt on the hop that next has handed out or, if that is a
+// last resort, on the best of those.
 func (tx *transaction) start(hop Hop) *attempt {
 	t := tx.transport
-	a := &attempt{transport: t, hop: hop, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
+	connectTimeout := t.connectTimeout()
+	var unreachable *upstream.Failure
+	if hop.LastResort && tx.again == nil {
+		if hop, connectTimeout, unreachable = tx.chooseResort(); unreachable == nil && connectTimeout <= 0 {
+			unreachable = &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
+		}
+	}
+	a := &attempt{transport: t, hop: hop, unreachable: unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight = tx.route.Track()
-	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = t.connectTimeout(), t.headerTimeout()
+	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = connectTimeout, t.headerTimeout()
 	a.exchange.Safe = tx.route.repeat == wheneverDue
 	if !hop.Direct {
 		a.exchange.Observer = a
@@ -115,6 +128,10 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 	} else {
 		tx.again, done.Decision = nil, tx.route.report(res.outcome, res.failureDetail)
 	}
+	if done.Decision.Restore && a.hop.LastResort && tx.route.senderHastens {
+		tx.hastenReachable()
+	}
+	tx.answered = tx.answered || res.outcome > 0
 	tx.traces.done(tx.request.Context(), done)
 	if done.Err != nil {
 		tx.failed = append(tx.failed, done)
@@ -123,4 +140,13 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 }
 
 // failure returns the error for a request that no hop answered.
-func (tx *transaction) failure() error { return &Error{Attempts: tx.failed} }
+func (tx *transaction) failure() error {
+	err := &Error{Attempts: tx.failed, Cause: tx.route.Cause(), Strategy: tx.strategy}
+	if pool := tx.route.Pool(); pool != nil {
+		err.Strategy = pool.Name()
+	}
+	if err.Cause != 0 {
+		tx.traces.noHop(tx.request.Context(), err)
+	}
+	return err
+}

@@ -50,7 +50,15 @@ func (s *Set) Warnings() []diag.Problem { return slices.Clone(s.warnings) }
 
 // Route implements [nexthop.Strategy]. A request may leave the name out if the
 // set has only one strategy. An unknown name has no hops; it never goes direct.
-func (s *Set) Route(req nexthop.Request) nexthop.Route { return s.pick(req.Strategy).Route(req) }
+func (s *Set) Route(req nexthop.Request) nexthop.Route {
+	switch pool := s.pick(req.Strategy); {
+	case pool != nil:
+		return pool.Route(req)
+	case req.Strategy == "":
+		return nexthop.NoRoute(nexthop.UnnamedStrategy)
+	}
+	return nexthop.NoRoute(nexthop.UnknownStrategy)
+}
 
 func (s *Set) pick(name string) *nexthop.Pool {
 	if name == "" && len(s.pools) == 1 {

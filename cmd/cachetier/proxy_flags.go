@@ -64,7 +64,7 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 
 	flags.StringVar(&p.configPath, "config", "", "the `file` or ATS config folder that chooses parents (default: go direct)")
 	p.accessRuleFlags.define(flags)
-	p.upstreamFlags.define(flags)
+	p.upstreamFlags.define(flags, &p.options)
 	flags.DurationVar(&p.checkInterval, "check-interval", 10*time.Second, "the time between active health checks; 0 turns them off")
 
 	p.collapseFlags.define(flags)

@@ -40,6 +40,7 @@ func (p *proxy) trace() *nexthop.Trace {
 		}
 	}
 	logDone := logAt(slog.LevelDebug, "attempt")
+	logMarkdown := logAt(slog.LevelWarn, "parent marked down")
 	return &nexthop.Trace{
 		Start: func(ctx context.Context, a nexthop.Attempt) {
 			p.stats.parents.started(a)
@@ -54,8 +55,14 @@ func (p *proxy) trace() *nexthop.Trace {
 			}
 		},
 		Retry:    logAt(slog.LevelInfo, "retrying"),
-		Markdown: logAt(slog.LevelWarn, "parent marked down"),
-		Restore:  logAt(slog.LevelInfo, "parent restored"),
+		Markdown: logMarkdown,
+		LateFailure: func(ctx context.Context, a nexthop.Attempt) {
+			p.stats.parents.ended(a)
+			if a.Decision.Markdown && logMarkdown != nil {
+				logMarkdown(ctx, a)
+			}
+		},
+		Restore: logAt(slog.LevelInfo, "parent restored"),
 	}
 }
 

@@ -25,7 +25,8 @@ type upstreamFlags struct {
 	maxCycles                       int
 }
 
-func (f *upstreamFlags) define(flags *flag.FlagSet) {
+func (f *upstreamFlags) define(flags *flag.FlagSet, opts *nexthop.Options) {
+	flags.BoolVar(&opts.NoLastResort, "no-last-resort", false, "fail a request, as ATS does, rather than try parents that are marked down")
 	flags.BoolVar(&f.tunnel, "tunnel", false, "send https through proxy parents by CONNECT")
 	flags.StringVar(&f.parentAuthPath, "parent-auth-file", "", "a `file` holding user:password for proxy parents")
 	flags.StringVar(&f.caPath, "ca-file", "", "a PEM `file` of the roots to trust, in place of the system's")

@@ -3,16 +3,14 @@ package upstream
 import (
 	"errors"
 	"net"
-	"slices"
-	"strings"
 )
 
-// IsLocal reports whether err says that this host has run out of descriptors,
-// ports or memory.
+// IsLocal reports whether err says nothing about the host that was dialed. Either
+// this host has run out of descriptors, ports or memory, or its resolver has
+// failed without saying that the name does not exist.
 func IsLocal(err error) bool {
 	if dns, ok := errors.AsType[*net.DNSError](err); ok {
-		// A DNSError keeps only the text of its cause.
-		return slices.ContainsFunc(exhausted, func(e error) bool { return strings.Contains(dns.Err, e.Error()) })
+		return !dns.IsNotFound
 	}
 	return isAny(err, exhausted)
 }

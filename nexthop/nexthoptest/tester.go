@@ -26,13 +26,14 @@ import (
 // It has a health table and a clock of its own, so many Testers can share a
 // strategy. They do share the position of a Strict or Latched policy.
 type Tester struct {
-	t        testing.TB
-	strategy nexthop.Strategy
-	health   hoststatus.Table
-	now      time.Time
-	name     string
-	latest   *Call
-	loads    map[*hoststatus.Load]bool // the table keeps only counters that are held
+	t          testing.TB
+	strategy   nexthop.Strategy
+	health     hoststatus.Table
+	now        time.Time
+	name       string
+	lastResort bool
+	latest     *Call
+	loads      map[*hoststatus.Load]bool // the table keeps only counters that are held
 }
 
 // New returns a Tester with every host up, at noon UTC on 1 January 2000.
@@ -73,6 +74,14 @@ func (t *Tester) Using(name string) *Tester {
 	return t
 }
 
+// LastResort makes later requests go on to the parents that are marked down, as
+// those of a [nexthop.Transport] do. It changes what is tried, and not what
+// WantHops sees.
+func (t *Tester) LastResort() *Tester {
+	t.lastResort = true
+	return t
+}
+
 // Health returns the Tester's table, for other reasons and for expiry.
 func (t *Tester) Health() *hoststatus.Table { return &t.health }
 
@@ -97,7 +106,11 @@ func (t *Tester) Do(url string, req nexthop.Request) *Call {
 	t.t.Helper()
 	req = t.prepare(url, req)
 	c := &Call{t: t.t, tester: t, request: req, explanation: nexthop.Explain(t.strategy, req)}
-	c.run = dryrun.Start(t.strategy.Route(req))
+	route := t.strategy.Route(req)
+	if t.lastResort {
+		route.AllowLastResort()
+	}
+	c.run = dryrun.Start(route)
 	t.latest = c
 	return c
 }

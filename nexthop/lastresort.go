@@ -1,0 +1,138 @@
+package nexthop
+
+import (
+	"slices"
+
+	"github.com/cachetier/cachetier/hoststatus"
+)
+
+// AllowLastResort lets the route go on to its marked-down parents when the
+// request would otherwise fail for want of a hop, as a [Transport]'s routes do.
+// Those hops have LastResort set, and a good answer restores the parent. A parent
+// whose host status is down is never tried, and a simple retry code does not lead
+// to a last resort. Call it before Next. It does nothing under [Options.NoLastResort].
+//
+// The parents may all be dead, so give their attempts one connect timeout in all.
+func (r *Route) AllowLastResort() {
+	r.mayResort = r.health != nil && !r.pool.plan.opts.NoLastResort
+}
+
+// A resort is a parent that the route has left out, with what cursor.peer would be.
+type resort struct {
+	id   memberID
+	peer bool
+}
+
+// onlyResortsExist reports whether a route that has yet to begin should leave
+// even the probes that are due to the last resort, which bounds the wait for them all.
+func (r *Route) onlyResortsExist(view *hoststatus.View) bool {
+	pl := r.pool.plan
+	if !r.mayResort || r.current != nowhere || pl.goDirect {
+		return false
+	}
+	for i := range pl.members {
+		if m := &pl.members[i]; !view.HasMarkdown(m.key) && pl.statusOf(m, view) == 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// advanceToLastResort is advance for a route whose own order has ended.
+func (r *Route) advanceToLastResort(view *hoststatus.View) bool {
+	if r.past == nil {
+		r.past = newHistory(r.pool.plan)
+	}
+	if !r.resorting {
+		r.resorting, r.stage, r.past.resorts = true, finished, r.listResorts(view)
+	}
+	pl := r.pool.plan
+	for len(r.past.resorts) > 0 {
+		next := r.past.resorts[0]
+		if r.past.resorts = r.past.resorts[1:]; pl.statusOf(&pl.members[next.id], view) == 0 {
+			r.current, r.peer = next.id, next.peer
+			return true
+		}
+	}
+	return false
+}
+
+// listResorts returns the parents that only a markdown has kept out of the route.
+func (r *Route) listResorts(view *hoststatus.View) []resort {
+	const (
+		maxOrdered = 64 // each step of a route reads the health of every parent
+		maxResorts = 256
+	)
+	pl := r.pool.plan
+	var left memberSet
+	count := 0
+	for i := range pl.members {
+		if id := memberID(i); !r.past.has(id) && pl.statusOf(&pl.members[i], view) == 0 {
+			left.add(id)
+			count++
+		}
+	}
+	if count == 0 {
+		return nil
+	}
+
+	var list []resort
+	walk, unmarked := *r, r.health.View("") // no pool has that name
+	walk.cursor = cursor{begun: true, current: nowhere}
+	steps := 0
+	for ; steps < maxOrdered && walk.advanceInOrder(&unmarked) && walk.current != direct; steps++ {
+		if left.has(walk.current) {
+			list = append(list, resort{walk.current, walk.peer})
+		}
+	}
+	if steps == maxOrdered {
+		walk.markTaken()
+		for i := range pl.members {
+			id := memberID(i)
+			isPeer := pl.mode == PeeringRing && slices.Contains(pl.groups[0].list, id)
+			if left.has(id) && !walk.past.has(id) && !isPeer && view.HasMarkdown(pl.members[i].key) {
+				list = append(list, resort{id: id})
+			}
+		}
+	}
+	slices.SortStableFunc(list, func(a, b resort) int {
+		return view.LastResortTurn(pl.members[a.id].key).Compare(view.LastResortTurn(pl.members[b.id].key))
+	})
+	return list[:min(len(list), maxResorts)]
+}
+
+// resorts returns the current hop, which is a last resort, and those after it.
+func (r *Route) resorts() []resort {
+	return append([]resort{{r.current, r.peer}}, r.past.resorts...)
+}
+
+// preferResort hands out the last resort at index i of resorts in place of the current hop.
+func (r *Route) preferResort(i int) Hop {
+	if i > 0 {
+		list, view := r.resorts(), r.view()
+		r.current, r.peer = list[i].id, list[i].peer
+		r.past.resorts = slices.Delete(list, i, i+1)
+		r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
+	}
+	return r.hop()
+}
+
+// markedDown returns the parents of the route's pool that are marked down, and
+// whose host status is up.
+func (r *Route) markedDown() (members []*member) {
+	pl, view := r.pool.plan, r.view()
+	for i := range pl.members {
+		if m := &pl.members[i]; view.HasMarkdown(m.key) && pl.statusOf(m, &view) == 0 {
+			members = append(members, m)
+		}
+	}
+	return members
+}
+
+// hastenOthers follows a last resort that has worked. The other parents have
+// probably come back too, and this one should not carry their load for minutes.
+func (r *Route) hastenOthers() {
+	for _, m := range r.markedDown() {
+		r.health.Hasten(r.pool.own.name, m.key)
+	}
+}
