@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 // A Check is the health check of one host.
@@ -168,11 +170,15 @@ func (c *checkRun) record(r result) {
 	if c.watches[r.host] != w {
 		return // the check went away while it ran
 	}
+	w.busy = false
+	c.Table.setCheckResult(r.host, r.err)
+	if upstream.IsLocal(r.err) {
+		return // or one shortage here would take every host down
+	}
 	if healthy := r.err == nil; healthy != w.healthy {
 		w.healthy, w.streak = healthy, 0
 	}
-	w.busy, w.streak = false, w.streak+1
-	c.Table.setCheckResult(r.host, r.err)
+	w.streak++
 
 	// The table is asked, not remembered: others may set Active too.
 	v := View{table: c.Table, status: c.Table.status.Load()}

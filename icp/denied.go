@@ -40,12 +40,13 @@ func (d *denials) record(reply Opcode, now time.Time) bool {
 
 func (d *denials) suspended(now time.Time) bool { return now.Before(d.suspendedUntil) }
 
-// worthAsking reports whether any peer that t reaches is not suspended. The caller
+// worthAsking reports whether any peer that t reaches may be used. The caller
 // holds qr.mu.
 func (qr *querier) worthAsking(t target) bool {
 	now := time.Now()
 	return slices.ContainsFunc(t.peers, func(i int) bool {
-		return !qr.health[qr.roster.peers[i].icpAddr()].denials.suspended(now)
+		p := qr.roster.peers[i]
+		return !qr.health[p.icpAddr()].denials.suspended(now) && !qr.fetches.resting(p)
 	})
 }
 

@@ -59,7 +59,8 @@ func (n *Node) Addr() netip.AddrPort { return n.socket.addr }
 // Stats returns the counters.
 func (n *Node) Stats() Stats { return n.stats.snapshot() }
 
-// Dead returns the peers that are not waited for now. See [Options.DeadAfter].
+// Dead returns the peers that are not waited for now, because they do not reply
+// (see [Options.DeadAfter]) or because a [Transport] cannot fetch from them.
 func (n *Node) Dead() []Peer { return n.querier.dead() }
 
 // Query asks all the peers at once whether they hold an absolute URL. It returns

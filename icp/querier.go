@@ -36,6 +36,8 @@ type querier struct {
 	stats *counters
 	send  func(datagram []byte, to target) error
 
+	fetches fetchHealth
+
 	mu      sync.Mutex
 	roster  *roster
 	health  map[netip.AddrPort]*health // of the roster's peers
@@ -94,6 +96,7 @@ func (qr *querier) setRoster(r *roster) {
 		kept[addr].denials = denials{}
 	}
 	qr.roster, qr.health = r, kept
+	qr.fetches.retain(r.peers)
 }
 
 func (qr *querier) currentRoster() *roster {
@@ -106,7 +109,7 @@ func (qr *querier) dead() []Peer {
 	qr.mu.Lock()
 	defer qr.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(qr.roster.peers), func(p Peer) bool {
-		return qr.health[p.icpAddr()].silences < qr.opts.DeadAfter
+		return qr.health[p.icpAddr()].silences < qr.opts.DeadAfter && !qr.fetches.dropped(p)
 	})
 }
 
@@ -220,7 +223,7 @@ func (qr *querier) fill(q *query, i int, reply Opcode) {
 	if s.awaited {
 		q.awaited--
 	}
-	if reply.isHit() && !q.over {
+	if reply.isHit() && !q.over && !qr.fetches.resting(q.roster.peers[i]) {
 		peer := q.roster.peers[i]
 		q.hit = &peer
 	}

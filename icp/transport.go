@@ -111,11 +111,14 @@ func (t *Transport) query(r *http.Request) (result Result, asked bool) {
 // returns nil if none serves r.
 func (t *Transport) fetch(r *http.Request, peers []Peer, served, failed *int64) *http.Response {
 	ctx, sibling, stats := r.Context(), !peers[0].Parent, &t.Node.stats
-	out := r.WithContext(nexthop.WithStrategy(ctx, peerStrategy(peers)))
+	out := r.WithContext(nexthop.WithStrategy(ctx, peerStrategy{peers, &t.Node.querier.fetches}))
 	if sibling {
 		out.Header = forSibling(r.Header)
 	}
 	resp, err := t.fetcher().RoundTrip(out)
+	if hop, ok := nexthop.HopOf(resp); ok {
+		t.Node.querier.fetches.succeeded(hop.Addr)
+	}
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil
@@ -156,17 +159,6 @@ func notCached(r *http.Request) *http.Response {
 		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
 		Header: http.Header{"Cache-Control": {"no-store"}}, Body: http.NoBody, Request: r,
 	}
-}
-
-// A peerStrategy routes to its peers, in order.
-type peerStrategy []Peer
-
-func (s peerStrategy) Route(req nexthop.Request) nexthop.Route {
-	hops := make([]nexthop.Hop, len(s))
-	for i, p := range s {
-		hops[i] = nexthop.Hop{Addr: p.httpAddr().String(), Proxy: true}
-	}
-	return nexthop.NewRoute(req, hops...)
 }
 
 // A servedContext is that of a peer's response. It keeps the hop for HopOf, but
