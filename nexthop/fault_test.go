@@ -103,7 +103,15 @@ func TestFaultsDuringReloads(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 1))
 	var all sync.WaitGroup
 	for round := range rounds {
-		fleet.faults[fleet.addrs[1+r.IntN(3)]].Store(int32(round % numFaults))
+		addr, fault := fleet.addrs[1+r.IntN(3)], round%numFaults
+		fleet.faults[addr].Store(int32(fault))
+		if round < numFaults {
+			// Markdowns could otherwise keep every request away from some fault.
+			first := nexthop.WithStrategy(t.Context(), only{Addr: addr, Proxy: true})
+			if resp, err := transport.RoundTrip(newRequest(t, "GET", "http://o.test/", nil).WithContext(first)); err == nil {
+				resp.Body.Close()
+			}
+		}
 		require.NoError(t, live.Reload())
 		// Go on once some have ended, so that the rest see the next change.
 		ended := make(chan struct{}, perRound)
