@@ -1,6 +1,7 @@
 package atsconfig
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -47,16 +48,20 @@ type capture struct {
 	needs    int  // the highest group that the template names
 }
 
-// setKeys records the keys of a plugin that runs after those so far.
+// addKeys records the keys of plugins that run after those so far.
 //
-// ATS oddity: the last selection URL wins, but the first cache key.
-func (c *chain) setKeys(selection, cache *keyRecipe) {
-	if selection != nil && !c.settled {
-		c.selectionKey = selection
+// ATS oddity: the first cache key wins, but the last selection URL.
+func (c *chain) addKeys(cache *keyRecipe, selection ...*keyRecipe) {
+	if !c.settled {
+		c.cacheKey, c.selectionKeys = cmp.Or(c.cacheKey, cache), append(c.selectionKeys, selection...)
 	}
-	if c.cacheKey == nil && !c.settled {
-		c.cacheKey = cache
+}
+
+func (c *chain) lastSelectionKey() *keyRecipe {
+	if len(c.selectionKeys) == 0 {
+		return nil
 	}
+	return c.selectionKeys[len(c.selectionKeys)-1]
 }
 
 func (b *builder) addKey(c *chain, p plugin) {
@@ -71,10 +76,10 @@ func (b *builder) addKey(c *chain, p plugin) {
 		}
 	}
 	if k.forSelection {
-		c.setKeys(k, nil)
+		c.addKeys(nil, k)
 	}
 	if k.forCache || !k.forSelection {
-		c.setKeys(nil, k)
+		c.addKeys(k)
 	}
 }
 

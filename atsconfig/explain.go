@@ -11,7 +11,7 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// Explain implements [nexthop.Inspector], for a client's request. It gives
+// Explain implements [nexthop.Inspector], for a client's request. Its Steps give
 // the remap rule, the rewrite, each setting that mattered, and any warning that
 // ATS may do otherwise.
 func (f *Folder) Explain(req nexthop.Request) nexthop.Explanation {
@@ -33,7 +33,7 @@ func (f *Folder) Explain(req nexthop.Request) nexthop.Explanation {
 	for _, p := range slices.Concat(x.rule.caveats, f.caveats) {
 		x.step("warning", p.String())
 	}
-	e.Passed = append(x.steps, e.Passed...)
+	e.Steps = x.steps
 	return e
 }
 
@@ -50,7 +50,7 @@ func (x *explainer) step(subject, text string) {
 
 // setting shows a setting's value, and where that comes from.
 func (x *explainer) setting(id setting) {
-	s := &specs()[id]
+	s := &specs[id]
 	value, source := strconv.FormatInt(s.number, 10), "the default"
 	if v := x.rule.settings[id]; v != nil {
 		value, source = v.text, v.pos.String()
@@ -64,7 +64,7 @@ func (x *explainer) setting(id setting) {
 // changed shows those of the settings that are not at their defaults.
 func (x *explainer) changed(ids ...setting) {
 	for _, id := range ids {
-		if v, s := x.rule.settings[id], &specs()[id]; v != nil && (v.number != s.number || s.isText && v.text != s.text) {
+		if v, s := x.rule.settings[id], &specs[id]; v != nil && (v.number != s.number || s.isText && v.text != s.text) {
 			x.setting(id)
 		}
 	}
@@ -134,7 +134,7 @@ func (x *explainer) route(s *selection, m *Mapping) nexthop.Explanation {
 }
 
 func (x *explainer) hashing() {
-	if k := x.rule.selectionKey; k != nil {
+	if k := x.rule.lastSelectionKey(); k != nil {
 		x.step("cachekey", k.pos.String()+": makes the selection URL")
 	}
 	if k := x.rule.cacheKey; k != nil {

@@ -158,9 +158,10 @@ func (f *Folder) forward(m *Mapping, client *nexthop.URL, u nexthop.URL) {
 	r, req := m.rule, &m.Request
 	s := &selection{folder: f, rule: r, bareQuery: req.URL.ForceQuery}
 	f.findBypass(s, req, &u)
-	if r.selectionKey != nil {
-		if text, parts := reparse(r.selectionKey.build(client, &u, f.version)); parts != nil {
+	for _, recipe := range slices.Backward(r.selectionKeys) { // a key that ATS ignores leaves the one before
+		if text, parts := recipe.key(client, &u, f.version); parts != nil {
 			req.CacheKey, req.SelectionURL = text, parts
+			break
 		}
 	}
 	if _, hash := r.pool.Policy(); hash.URL == nexthop.CacheURL {
@@ -191,7 +192,7 @@ func httpScheme(scheme string) string {
 // not the request's.
 func (f *Folder) cacheURL(s *selection, client *nexthop.URL, u nexthop.URL) *nexthop.URL {
 	if recipe := s.rule.cacheKey; recipe != nil {
-		if _, parts := reparse(recipe.build(client, &u, f.version)); parts != nil {
+		if _, parts := recipe.key(client, &u, f.version); parts != nil {
 			return parts
 		}
 	}
@@ -243,5 +244,5 @@ func (f *Folder) ConnectTimeout() time.Duration {
 	if f.unmapped != nil && f.unmapped.settings[connectTimeout] != nil && f.unmapped.settings[connectTimeout].number > 0 {
 		return time.Duration(f.unmapped.settings[connectTimeout].count()) * time.Second
 	}
-	return time.Duration(specs()[connectTimeout].number) * time.Second
+	return time.Duration(specs[connectTimeout].number) * time.Second
 }

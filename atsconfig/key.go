@@ -6,17 +6,18 @@ import (
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/urltext"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// A key is the cachekey plugin's text as it is being built.
-type key struct {
+// A keyText is the cachekey plugin's text as it is being built.
+type keyText struct {
 	strings.Builder
 	separator string
 }
 
 // add appends each text, escaped and after the separator.
-func (k *key) add(texts ...string) {
+func (k *keyText) add(texts ...string) {
 	const hex = "0123456789ABCDEF"
 	for _, text := range texts {
 		k.WriteString(k.separator)
@@ -31,6 +32,12 @@ func (k *key) add(texts ...string) {
 	}
 }
 
+// key returns the key as ATS holds it, in full and in parts. If ATS would ignore
+// it, the parts are nil.
+func (r *keyRecipe) key(client, rewritten *nexthop.URL, version Version) (text string, parts *nexthop.URL) {
+	return reparse(r.build(client, rewritten, version), version)
+}
+
 // build returns the key for the client's URL or the rewritten one, as the plugin
 // hands it to ATS.
 func (r *keyRecipe) build(client, rewritten *nexthop.URL, version Version) string {
@@ -42,7 +49,7 @@ func (r *keyRecipe) build(client, rewritten *nexthop.URL, version Version) strin
 	if version == ATS9 {
 		path, params, _ = strings.Cut(path, ";")
 	}
-	k := &key{separator: r.separator}
+	k := &keyText{separator: r.separator}
 	if !r.removePrefix {
 		r.addPrefix(k, u)
 	}
@@ -63,7 +70,7 @@ func (r *keyRecipe) build(client, rewritten *nexthop.URL, version Version) strin
 	return k.String()
 }
 
-func (r *keyRecipe) addPrefix(k *key, u *nexthop.URL) {
+func (r *keyRecipe) addPrefix(k *keyText, u *nexthop.URL) {
 	host, port := hostname.Authority(u.Host, 0), strconv.Itoa(int(portOf(u.Scheme, u.Port)))
 	site := host + ":" + port
 	if r.canonical {
@@ -129,11 +136,10 @@ func (c *capture) apply(text string) []string {
 	}
 }
 
-// reparse returns what is left of a key once ATS has read it as a URL, both as
-// the text that it prints and in parts. If ATS would ignore the key, u is nil.
+// reparse returns what is left of a key once ATS has read it as a URL.
 //
 // ATS oddity: whatever comes before the first slash is taken for a host.
-func reparse(key string) (text string, u *nexthop.URL) {
+func reparse(key string, version Version) (text string, u *nexthop.URL) {
 	u = new(nexthop.URL)
 	rest, fragment, _ := strings.Cut(key, "#")
 	rest, u.Query, _ = strings.Cut(rest, "?")
@@ -141,15 +147,15 @@ func reparse(key string) (text string, u *nexthop.URL) {
 		u.Scheme, rest, text = scheme, after, scheme+"://"
 	}
 	authority, path, hasPath := strings.Cut(rest, "/")
-	if key == "" {
+	if version == ATS9 {
+		path = urltext.ATS9Path(path, true)
+	}
+	const hostBytes = "abcdefghijklmnopqrstuvwxyz0123456789-._~%[]"
+	if host, _, _ := strings.Cut(hostname.Lower(authority), ":"); key == "" || strings.Trim(host, hostBytes) != "" {
 		return "", nil
 	}
-	if authority != "" {
-		var err error
-		u.Host, u.Port, err = hostname.Split(authority)
-		if host, _, _ := strings.Cut(authority, ":"); err != nil && !hostname.Valid(host) {
-			return "", nil
-		}
+	if u.Host, u.Port, _ = hostname.Split(authority); u.Host == "" {
+		u.Host = authority
 	}
 	text += authority
 	if u.Path = "/" + strings.TrimLeft(path, "/"); hasPath || u.Query == "" {

@@ -160,11 +160,11 @@ func (b *builder) chooseVersion() {
 func (b *builder) namedFile(id setting) (path string, ok bool) {
 	v := b.settings[id]
 	if v == nil {
-		name := specs()[id].text
+		name := specs[id].text
 		return b.files.path(name), b.files.has(name)
 	}
 	path, ok = b.locate(v.pos, v.text)
-	if !ok && v.text != specs()[id].text {
+	if !ok && v.text != specs[id].text {
 		b.report.Warnf(v.pos, diag.Caution, "there is no file %s, so it counts as empty", conftext.Quote(v.text))
 	}
 	return path, ok

@@ -128,6 +128,7 @@ func TestWhatIsHashed(t *testing.T) {
 		"@strategy=cache " + pristine: "http://a.test:81//a%20b/c?z=1&a=2&a=2",
 		"@strategy=cache @plugin=cachekey.so @pparam=--remove-path @plugin=cachekey.so":                                                            "/O.test/80?z=1&a=2&a=2",
 		selection + " " + selection + " @pparam=--remove-path @pparam=--sort":                                                                      "/O.test/80?a=2&z=1",
+		selection + " @pparam=--remove-path " + selection + " @pparam=--remove-path @pparam=--remove-prefix @pparam=--remove-all":                  "/O.test/80?z=1&a=2&a=2",
 		"@plugin=parent_select.so @pparam=strategies.yaml @pparam=key " + selection:                                                                "//a%20b/c",
 		selection + " @pparam=--uri-type=pristine @pparam=--remove-all-params=YES":                                                                 "/a.test/81/f//a%2520b/c",
 		selection + " @pparam=--remove-prefix @pparam=--exclude-params=z @pparam=--sort=no":                                                        "/a%2520b/c?a=2&a=2",

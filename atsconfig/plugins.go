@@ -21,8 +21,9 @@ type chain struct {
 	pool     *nexthop.Pool // the strategy; nil means parent.config
 	settled  bool          // parent_select has chosen, and sees no later key
 
-	selectionKey, cacheKey *keyRecipe
-	rangeKey               diag.Position // where cache_range_requests is, if anywhere
+	selectionKeys []*keyRecipe // in the order that they run
+	cacheKey      *keyRecipe
+	rangeKey      diag.Position // where cache_range_requests is, if anywhere
 
 	guarded bool           // it has an access rule
 	caveats []diag.Problem // the warnings that Explain repeats
@@ -188,7 +189,7 @@ func (b *builder) confRemap(c *chain, p plugin) {
 }
 
 func (b *builder) isPerRule(id setting) bool {
-	since := specs()[id].perRuleSince
+	since := specs[id].perRuleSince
 	return since != 0 && since <= b.folder.version
 }
 
@@ -333,7 +334,7 @@ func splitPluginLine(line string) (words []string) {
 func (b *builder) complete(r *rule) {
 	g := &b.global
 	r.guarded = r.guarded || g.guarded
-	r.setKeys(g.selectionKey, g.cacheKey)
+	r.addKeys(g.cacheKey, g.selectionKeys...)
 
 	policy, hash := r.pool.Policy()
 	switch {
@@ -343,14 +344,14 @@ func (b *builder) complete(r *rule) {
 		hash = nexthop.Hash{}
 	}
 	if !hash.PreferCacheKey && hash.URL != nexthop.SelectionURL {
-		r.selectionKey = nil
+		r.selectionKeys = nil
 	}
 	if hash.URL != nexthop.CacheURL {
 		r.cacheKey = nil
 	} else if r.rangeKey.Line > 0 || g.rangeKey.Line > 0 {
 		b.approximate(&r.chain, plugin{pos: r.Position, name: "cache_range_requests"}, "adds the range to the cache key that this strategy hashes")
 	}
-	b.warnOfKey(r, r.selectionKey)
+	b.warnOfKey(r, r.lastSelectionKey())
 	b.warnOfKey(r, r.cacheKey)
 
 	if o := r.settings.override(b.Options); o.NoDirect || o != b.settings.override(b.Options) {

@@ -42,7 +42,7 @@ func (b *builder) parseRecordsConfig(text conftext.Text) (list []assignment, oth
 		kind, value := cutWord(rest)
 		id, known := b.names[name]
 		wanted := "INT"
-		if known && specs()[id].isText {
+		if known && specs[id].isText {
 			wanted = "STRING"
 		}
 		switch {
@@ -82,7 +82,7 @@ func (b *builder) warnOfSkippedRecord(pos diag.Position, line string) {
 // assign reads the value of a known setting, and reports whether ATS takes it.
 func (b *builder) assign(pos diag.Position, name, value string) (assignment, bool) {
 	v := assignment{id: b.names[name], name: strings.Clone(name), pos: pos}
-	s := &specs()[v.id]
+	s := &specs[v.id]
 	if s.isText {
 		if value != "NULL" {
 			v.text = strings.Clone(value)
@@ -201,7 +201,7 @@ func (r *yamlReader) walk(name string, key, n *yaml.Node) {
 	case n.ShortTag() == "!!null":
 	case known && n.Kind != yaml.ScalarNode:
 		r.report.Warnf(r.position(key), diag.NoEffect, "%s is skipped, as in ATS: it needs a single value", name)
-	case known && specs()[id].unregistered && n.Style&yaml.TaggedStyle == 0:
+	case known && specs[id].unregistered && n.Style&yaml.TaggedStyle == 0:
 		r.report.Warnf(r.position(key), diag.NoEffect, "%s is skipped, as in ATS, unless its value has the tag !!int", name)
 	case known:
 		if v, ok := r.assign(r.position(key), name, n.Value); ok {

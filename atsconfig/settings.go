@@ -60,37 +60,37 @@ type spec struct {
 	unregistered        bool // records.yaml must give its type
 }
 
-func specs() *[settingCount]spec {
-	const p, parent = "proxy.config.", "proxy.config.http.parent_proxy."
-	return &[...]spec{
-		remapRequired:     {name: p + "url_remap.remap_required", number: 1, checked: true},
-		reverseProxy:      {name: p + "reverse_proxy.enabled", number: 1, checked: true},
-		refererFilter:     {name: p + "http.referer_filter", checked: true},
-		pristineHost:      {name: p + "url_remap.pristine_host_hdr", perRuleSince: ATS9, checked: true},
-		bypassParent:      {name: p + "http.uncacheable_requests_bypass_parent", number: 1, perRuleSince: ATS9, checked: true},
-		cacheHTTP:         {name: p + "http.cache.http", number: 1, perRuleSince: ATS9, checked: true},
-		rangeLookup:       {name: p + "http.cache.range.lookup", number: 1, perRuleSince: ATS9},
-		cacheDynamic:      {name: p + "http.cache.cache_urls_that_look_dynamic", number: 1, perRuleSince: ATS9, checked: true},
-		noDNS:             {name: p + "http.no_dns_just_forward_to_parent", perRuleSince: ATS10, checked: true},
-		skipDNS:           {name: p + "http.doc_in_cache_skip_dns", number: 1, perRuleSince: ATS9, checked: true},
-		noConnectParent:   {name: parent + "disable_connect_tunneling", name9: "proxy.local.http.parent_proxy.disable_connect_tunneling"},
-		parentProxies:     {name: p + "http.parent_proxies", isText: true},
-		selfDetect:        {name: parent + "self_detect", number: 2},
-		failThreshold:     {name: parent + "fail_threshold", number: 10, perRuleSince: ATS9},
-		retryTime:         {name: parent + "retry_time", number: 300, perRuleSince: ATS9},
-		totalAttempts:     {name: parent + "total_connect_attempts", number: 4, perRuleSince: ATS9},
-		timeoutMarkdowns:  {name: parent + "enable_parent_timeout_markdowns", perRuleSince: ATS9, checked: true},
-		noMarkdowns:       {name: parent + "disable_parent_markdowns", perRuleSince: ATS9, checked: true},
-		perParentAttempts: {name: parent + "per_parent_connect_attempts", number: 2, perRuleSince: ATS9},
-		connectTimeout:    {name: p + "http.connect_attempts_timeout", name9: parent + "connect_attempts_timeout", number: 30, perRuleSince: ATS9},
-		hashAlgorithm:     {name: parent + "consistent_hash_algorithm", text: "siphash24", isText: true, since: ATS10},
-		hashSeed0:         {name: parent + "consistent_hash_seed0", since: ATS10, unregistered: true},
-		hashSeed1:         {name: parent + "consistent_hash_seed1", since: ATS10, unregistered: true},
-		hashReplicas:      {name: parent + "consistent_hash_replicas", number: 1024, since: ATS10, unregistered: true},
-		remapFile:         {name: p + "url_remap.filename", text: remapConfig, isText: true},
-		strategiesFile:    {name: p + "url_remap.strategies.filename", text: "strategies.yaml", isText: true},
-		parentFile:        {name: parent + "file", text: "parent.config", isText: true},
-	}
+const config, parentProxy = "proxy.config.", "proxy.config.http.parent_proxy."
+
+// specs is never changed.
+var specs = [settingCount]spec{
+	remapRequired:     {name: config + "url_remap.remap_required", number: 1, checked: true},
+	reverseProxy:      {name: config + "reverse_proxy.enabled", number: 1, checked: true},
+	refererFilter:     {name: config + "http.referer_filter", checked: true},
+	pristineHost:      {name: config + "url_remap.pristine_host_hdr", perRuleSince: ATS9, checked: true},
+	bypassParent:      {name: config + "http.uncacheable_requests_bypass_parent", number: 1, perRuleSince: ATS9, checked: true},
+	cacheHTTP:         {name: config + "http.cache.http", number: 1, perRuleSince: ATS9, checked: true},
+	rangeLookup:       {name: config + "http.cache.range.lookup", number: 1, perRuleSince: ATS9},
+	cacheDynamic:      {name: config + "http.cache.cache_urls_that_look_dynamic", number: 1, perRuleSince: ATS9, checked: true},
+	noDNS:             {name: config + "http.no_dns_just_forward_to_parent", perRuleSince: ATS10, checked: true},
+	skipDNS:           {name: config + "http.doc_in_cache_skip_dns", number: 1, perRuleSince: ATS9, checked: true},
+	noConnectParent:   {name: parentProxy + "disable_connect_tunneling", name9: "proxy.local.http.parent_proxy.disable_connect_tunneling"},
+	parentProxies:     {name: config + "http.parent_proxies", isText: true},
+	selfDetect:        {name: parentProxy + "self_detect", number: 2},
+	failThreshold:     {name: parentProxy + "fail_threshold", number: 10, perRuleSince: ATS9},
+	retryTime:         {name: parentProxy + "retry_time", number: 300, perRuleSince: ATS9},
+	totalAttempts:     {name: parentProxy + "total_connect_attempts", number: 4, perRuleSince: ATS9},
+	timeoutMarkdowns:  {name: parentProxy + "enable_parent_timeout_markdowns", perRuleSince: ATS9, checked: true},
+	noMarkdowns:       {name: parentProxy + "disable_parent_markdowns", perRuleSince: ATS9, checked: true},
+	perParentAttempts: {name: parentProxy + "per_parent_connect_attempts", number: 2, perRuleSince: ATS9},
+	connectTimeout:    {name: config + "http.connect_attempts_timeout", name9: parentProxy + "connect_attempts_timeout", number: 30, perRuleSince: ATS9},
+	hashAlgorithm:     {name: parentProxy + "consistent_hash_algorithm", text: "siphash24", isText: true, since: ATS10},
+	hashSeed0:         {name: parentProxy + "consistent_hash_seed0", since: ATS10, unregistered: true},
+	hashSeed1:         {name: parentProxy + "consistent_hash_seed1", since: ATS10, unregistered: true},
+	hashReplicas:      {name: parentProxy + "consistent_hash_replicas", number: 1024, since: ATS10, unregistered: true},
+	remapFile:         {name: config + "url_remap.filename", text: remapConfig, isText: true},
+	strategiesFile:    {name: config + "url_remap.strategies.filename", text: "strategies.yaml", isText: true},
+	parentFile:        {name: parentProxy + "file", text: "parent.config", isText: true},
 }
 
 func (s *spec) nameIn(v Version) string {
@@ -113,14 +113,12 @@ type assignment struct {
 // the default, or what the Loader's Options say.
 type settings [settingCount]*assignment
 
-// on reports whether a setting of 0 or 1 is not 0. It runs for each request, so
-// it does not consult specs.
+// on reports whether a setting of 0 or 1 is not 0.
 func (s *settings) on(id setting) bool {
 	if v := s[id]; v != nil {
 		return v.number != 0
 	}
-	const onByDefault = 1<<remapRequired | 1<<reverseProxy | 1<<bypassParent | 1<<cacheHTTP | 1<<rangeLookup | 1<<cacheDynamic | 1<<skipDNS
-	return onByDefault&(1<<id) != 0
+	return specs[id].number != 0
 }
 
 // count returns a setting as a number from 1 up. ATS acts on 0 much as on 1,
@@ -138,7 +136,7 @@ func (s *settings) options(base nexthop.Options) nexthop.Options {
 	if v := s[totalAttempts]; v != nil {
 		base.MaxSentFailures = v.count()
 	} else if base.MaxSentFailures == 0 {
-		base.MaxSentFailures = int(specs()[totalAttempts].number)
+		base.MaxSentFailures = int(specs[totalAttempts].number)
 	}
 	if s[timeoutMarkdowns] != nil {
 		base.CountTimeouts = s.on(timeoutMarkdowns)
@@ -179,7 +177,7 @@ func (s *settings) hash() (h nexthop.Hash) {
 // readSettings reads the records file, and then lets the Loader override it.
 func (b *builder) readSettings() {
 	b.settings, b.names = new(settings), map[string]setting{}
-	for id, s := range specs() {
+	for id, s := range &specs {
 		if s.since <= b.folder.version {
 			b.names[s.nameIn(b.folder.version)] = setting(id)
 		}
@@ -206,7 +204,7 @@ func (b *builder) readSettings() {
 		}
 	}
 	for id, v := range b.settings {
-		if v != nil && specs()[id].isText && v.text == "" {
+		if v != nil && specs[id].isText && v.text == "" {
 			b.settings[id] = nil
 		} else if v != nil {
 			b.warnOfSetting(v)
@@ -218,7 +216,7 @@ func (b *builder) warnOfSetting(v *assignment) {
 	switch {
 	case v.id == hashAlgorithm && v.text != "siphash24" && v.text != "siphash13":
 		b.report.Warnf(v.pos, diag.Caution, "%s: %s is read as siphash24, as in ATS", v.name, conftext.Quote(v.text))
-	case v.id == perParentAttempts && v.number > specs()[v.id].number:
+	case v.id == perParentAttempts && v.number > specs[v.id].number:
 		b.report.Warnf(v.pos, diag.NoEffect, "%s has no effect: each parent is tried once", v.name)
 	}
 }

@@ -16,6 +16,10 @@ import (
 // An Explanation says why a request takes its route. Its prose is for people,
 // and may change.
 type Explanation struct {
+	// Steps say what was done to the request before it was routed, such as a
+	// config folder's rewrite. Each Subject is one word.
+	Steps []Note
+
 	Name   string        // of the rule or strategy that applies
 	Source diag.Position // where that was configured
 	Passed []Note        // earlier rules for the host, and why each did not match
@@ -173,6 +177,9 @@ func (e Explanation) String() string {
 		for _, n := range list {
 			line(label, n.Subject+": "+n.Text)
 		}
+	}
+	for _, step := range e.Steps {
+		line(oneline.Escape(step.Subject), step.Text)
 	}
 	notes("passed", e.Passed)
 	if e.Source == (diag.Position{}) {

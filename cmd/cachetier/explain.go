@@ -76,10 +76,11 @@ type explanation struct {
 	Hops    []string       `json:"hops"`
 	LeftOut []nexthop.Note `json:"left_out"`
 	Retries []nexthop.Note `json:"retries"`
+	Steps   []nexthop.Note `json:"steps,omitzero"`
 	sent
 }
 
 func explanationJSON(e nexthop.Explanation, s sent) explanation {
 	list := func(notes []nexthop.Note) []nexthop.Note { return append([]nexthop.Note{}, notes...) }
-	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries), s}
+	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries), e.Steps, s}
 }

@@ -107,3 +107,15 @@ func TestRulesAndSitesShareNoFetch(t *testing.T) {
 	}
 	clients.Wait()
 }
+
+func TestTheREADMEShowsRealOutput(t *testing.T) {
+	t.Chdir("../..")
+	readme, err := os.ReadFile("README.md")
+	require.NoError(t, err)
+	_, example, _ := strings.Cut(strings.ReplaceAll(string(readme), "\r\n", "\n"), "$ go run ./cmd/cachetier ")
+	example, _, _ = strings.Cut(example, "```")
+	args, want, _ := strings.Cut(example, "\n")
+	status, stdout, stderr := cachetier(t, args, "")
+	assert.Zero(t, status)
+	assert.Equal(t, want, stdout+stderr)
+}
