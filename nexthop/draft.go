@@ -157,7 +157,10 @@ func (s *ringSet) order(params ringParams, parents []Parent) (*ringOrder, error)
 	)
 	for i, p := range parents {
 		// ATS oddity: the name has no port, and keeps its case.
-		name := cmp.Or(p.HashName, p.Host)
+		name := p.HashName
+		if name == "" && !p.EmptyHashName {
+			name = p.Host
+		}
 		if len(name) > limit.HashName {
 			return nil, fmt.Errorf("a hash name is longer than %d bytes", limit.HashName)
 		}

@@ -20,9 +20,9 @@ type listKey struct {
 
 // A parentList is a parsed list, with its problems for each line that has it.
 type parentList struct {
-	parents                  []nexthop.Parent
-	errs                     []error
-	noPort, ipv6, lateWeight bool
+	parents                             []nexthop.Parent
+	errs                                []error
+	noPort, ipv6, lateWeight, emptyName bool
 }
 
 func isSeparator(r rune) bool { return r == ',' || r == ';' || r == ' ' || r == '\t' }
@@ -50,6 +50,9 @@ func (p *parser) parents(key, text string, defaultPort uint16) []nexthop.Parent 
 	if list.lateWeight {
 		p.warnf(diag.Caution, `%s: a "|" after "&" is part of the hash name; the weight goes first`, key)
 	}
+	if list.emptyName {
+		p.warnf(diag.Caution, `%s: nothing follows an "&", so that parent's name on the ring is empty, as in ATS`, key)
+	}
 	if list.ipv6 {
 		p.unportable("ATS would drop this rule: a parent is an IPv6 address")
 	}
@@ -71,6 +74,7 @@ func parseParents(text string, defaultPort uint16) *parentList {
 			parent.Port, list.noPort = defaultPort, true
 		}
 		list.ipv6 = list.ipv6 || strings.Contains(parent.Host, ":")
+		list.emptyName = list.emptyName || parent.EmptyHashName
 		list.lateWeight = list.lateWeight || strings.Contains(parent.HashName, "|")
 		list.parents = append(list.parents, parent)
 	}
@@ -86,7 +90,8 @@ func parseParents(text string, defaultPort uint16) *parentList {
 
 // parseParent reads host[:port][|weight][&name].
 func parseParent(item string) (p nexthop.Parent, err error) {
-	item, p.HashName, _ = strings.Cut(item, "&")
+	item, name, named := strings.Cut(item, "&")
+	p.HashName, p.EmptyHashName = name, named && name == "" // ATS oddity
 	addr, weight, weighted := strings.Cut(item, "|")
 	switch {
 	case strings.Contains(addr, "://"):

@@ -65,7 +65,7 @@ func TestSpellingsOfOneRule(t *testing.T) {
 	want := parse(t, clean)
 	for _, text := range []string{
 		"\ufeff# caf\xe9\r\n\r\n\t" + clean + "  \r\n",
-		"DEST_DOMAIN=\"A.TEST\"\tRound_Robin=Consistent_Hash  parent=\"; p1:80|2.0&x;;p2:80|1&y\tp3:80&",
+		"DEST_DOMAIN=\"A.TEST\"\tRound_Robin=Consistent_Hash  parent=\"; p1:80|2.0&x;;p2:80|1&y\tp3:80",
 		`dest_domain=a.test parent=p1|2&x;p2&y;p3 round_robin=consistent_hash # it's "fine`,
 	} {
 		got := parse(t, text)

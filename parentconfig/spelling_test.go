@@ -57,6 +57,15 @@ func TestMisleadingSpellingsGetAWarning(t *testing.T) {
 	assert.Contains(t, fmt.Sprint(old.Warnings()), "ATS 9 would drop")
 }
 
+// The expected parents are those that ATS 9.2.9 chose.
+func TestAnEmptyRingNameIsAName(t *testing.T) {
+	rules := parse(t, `dest_domain=. parent="p1.test:8001&;p2.test:8001" round_robin=consistent_hash`)
+	for path, want := range map[string]string{"/a.ts": "p1", "/a.jpg": "p2", "/ab": "p1", "/a0": "p1"} {
+		assert.Equal(t, want, hops(rules, request(t, "http://h"+path))[:2], path)
+	}
+	assert.Len(t, rules.Warnings(), 1)
+}
+
 func TestDefaultHash(t *testing.T) {
 	l := parentconfig.Loader{DefaultHash: nexthop.Hash{Key: nexthop.KeyHostname, SipHash13: true, Seed0: 5, Replicas: 9}}
 	requireSameRoutes(t, parse(t, ringRule+"hash_algorithm=siphash13 hash_seed0=6 hash_replicas=9"), load(t, l, ringRule+"hash_seed0=6"), "")
