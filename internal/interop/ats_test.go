@@ -95,12 +95,12 @@ func (s *trafficServer) awaitHostsFile(t *testing.T) {
 	defer origin.Close()
 	client := http.Client{Timeout: time.Second, Transport: &http.Transport{Proxy: http.ProxyURL(&url.URL{Host: s.addr}), DisableKeepAlives: true}}
 	await(t, s.log, func() bool {
-		resp, err := client.Get(strings.Replace(origin.URL, "127.0.0.1", "ready.test", 1))
+		resp, err := client.Get(strings.Replace(origin.URL, "127.0.0.1", "ready.test", 1) + "/ready") // a folder that requires a rule maps this path
 		if err != nil {
 			return false
 		}
 		resp.Body.Close()
-		return resp.StatusCode == http.StatusOK
+		return resp.StatusCode/100 == 2
 	})
 }
 

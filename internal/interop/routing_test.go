@@ -22,7 +22,7 @@ import (
 )
 
 var (
-	update   = flag.Bool("update", false, "record Traffic Server's answers in "+goldenPath)
+	update   = flag.Bool("update", false, "record Traffic Server's answers in testdata")
 	moreSeed = flag.Uint64("seed", 2, "the seed of the larger random configs")
 )
 
