@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/upstream"
 )
 
@@ -120,7 +121,7 @@ type checkRun struct {
 func (c *checkRun) startRound(ctx context.Context) {
 	watches := map[string]*watch{}
 	for _, check := range c.Checks() {
-		host, _ := statusKey(check.Host)
+		host, _ := hostname.Key(check.Host)
 		if watches[host] != nil {
 			continue
 		}

@@ -13,7 +13,6 @@
 // to each, when each last came into service, and the retry budget. It knows
 // nothing of any configuration, so all of this outlives a reload.
 //
-// Package nexthop keeps these records for its callers. [View], [Probe], [Load],
-// [Table.Fail], [Table.CountRequest] and [Table.SpendRetry] are only needed to
-// write a selector from scratch.
+// Package nexthop keeps these records for its callers. [View], [Probe] and
+// [Table.Fail] are only needed to write a selector from scratch.
 package hoststatus

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/overload"
 )
 
 // probeTimeout is how long a probe that never reports keeps others waiting.
@@ -106,22 +109,18 @@ func (t *Table) CopyScope(to, from string) {
 		}
 	}
 	t.publishScope(to)
-	for key, e := range t.returns.entries.Range {
-		if key := key.(returnKey); key.scope == from {
-			t.returns.add(returnKey{to, key.name}, e.(returnEntry))
-		}
-	}
+	t.returns().CopyScope(to, from)
 }
 
 // forgetFailures drops the records of a host or host:port in every scope.
 func (t *Table) forgetFailures(host string) {
-	wanted, _ := statusKey(host)
+	wanted, _ := hostname.Key(host)
 	now := t.Now()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, scope := range t.records {
 		for _, r := range scope {
-			if addr, name := statusKey(r.addr); addr == wanted || name == wanted {
+			if addr, name := hostname.Key(r.addr); addr == wanted || name == wanted {
 				t.restore(r, now)
 			}
 		}
@@ -131,7 +130,7 @@ func (t *Table) forgetFailures(host string) {
 // restore drops the record of a parent that works again.
 func (t *Table) restore(r *record, now time.Time) {
 	if r.down {
-		t.returns.add(returnKey{r.scope, r.addr}, returnEntry{now, Restored})
+		t.returns().Add(r.scope, r.addr, overload.Restored, now)
 	}
 	t.remove(r)
 }

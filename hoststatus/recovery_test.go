@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
 )
 
 func failing(table *hoststatus.Table) (list []string) {
@@ -107,10 +108,10 @@ func TestOnEditFollowsWhatIsSaved(t *testing.T) {
 
 func TestAReturnIsDatedByTheLastReason(t *testing.T) {
 	table, now := newTable()
-	want := func(how hoststatus.Return, ago time.Duration) {
+	want := func(how overload.Return, ago time.Duration) {
 		t.Helper()
-		view := table.View("a")
-		gotHow, gotAgo := view.Returned("p1", "p1:80", 48*time.Hour)
+		history := overload.HistoryOf(table, "a")
+		gotHow, gotAgo := history.Returned("p1", "p1:80", 48*time.Hour)
 		assert.Equal(t, how, gotHow)
 		assert.Equal(t, ago, gotAgo)
 	}
@@ -124,14 +125,19 @@ func TestAReturnIsDatedByTheLastReason(t *testing.T) {
 	*now = now.Add(time.Minute)
 	want(0, 0)
 	*now = now.Add(2 * time.Minute)
-	want(hoststatus.CameUp, time.Minute)
+	want(overload.CameUp, time.Minute)
 	table.SetDown("p2", hoststatus.Manual, 0) // any edit drops what has expired
-	want(hoststatus.CameUp, time.Minute)
+	want(overload.CameUp, time.Minute)
 
 	table.Join("b", "P1:80")
-	want(hoststatus.CameUp, time.Minute)
+	want(overload.CameUp, time.Minute)
 	table.CopyScope("a", "b")
-	want(hoststatus.Joined, 0)
+	want(overload.Joined, 0)
+
+	table.SetDown("p1", hoststatus.Manual, time.Minute)
+	table.SetDown("p1", hoststatus.Manual, 0) // so it does not come up after all
+	*now = now.Add(2 * time.Minute)
+	want(overload.Joined, 2*time.Minute)
 
 	*now = now.Add(25 * time.Hour)
 	table.Join("", "p3:80")

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/overload"
 )
 
 // A Table holds host status, markdowns and the load on each parent. The zero
@@ -41,9 +42,7 @@ type Table struct {
 	records map[string]records
 	checks  map[string]CheckResult // by host
 
-	loads   loadSet
-	returns returnLog
-	budget  retryBudget
+	overloadState
 }
 
 // A Change reports that one reason was set or cleared.
@@ -84,8 +83,12 @@ func (h *hostState) at(now time.Time) Reason {
 	return r
 }
 
-// lastExpiry returns when the last of the host's reasons ends, if they all do.
+// lastExpiry returns when the last of the host's reasons ends, or the zero time
+// if one never does.
 func (h *hostState) lastExpiry() time.Time {
+	if h.expiring != h.reasons {
+		return time.Time{}
+	}
 	return slices.MaxFunc(h.until[:], time.Time.Compare)
 }
 
@@ -125,7 +128,7 @@ func (t *Table) MarkUp(host string, reason Reason) {
 // "host:port" include those of its host.
 func (t *Table) Reasons(host string) Reason {
 	v := View{table: t, status: t.status.Load()}
-	addr, name := statusKey(host)
+	addr, name := hostname.Key(host)
 	return v.Reasons(name, addr)
 }
 
@@ -150,19 +153,6 @@ func (t *Table) Statuses() []Status {
 	return list
 }
 
-// statusKey returns the canonical form of a host or host:port, and of its host.
-func statusKey(s string) (key, host string) {
-	host, port, err := hostname.Split(s)
-	if err != nil {
-		return s, s // no parent has such a name
-	}
-	host = hostname.Canonical(host)
-	if port == 0 {
-		return host, host
-	}
-	return hostname.Join(host, port), host
-}
-
 // update sets or clears reasons in one step.
 func (t *Table) update(down bool, cause error, edits ...Status) {
 	now := t.Now()
@@ -171,7 +161,7 @@ func (t *Table) update(down bool, cause error, edits ...Status) {
 	t.mu.Lock()
 	hosts := t.liveHosts(now)
 	for _, e := range edits {
-		key, host := statusKey(e.Host)
+		key, host := hostname.Key(e.Host)
 		h := hostState{hasPort: key != host}
 		if old := hosts[key]; old != nil {
 			h = *old
@@ -189,12 +179,12 @@ func (t *Table) update(down bool, cause error, edits ...Status) {
 			}
 			h.set(i, down, e.Until)
 		}
-		hosts[key] = &h
-		if h.at(now) == 0 {
+		if h.at(now) != 0 {
+			hosts[key] = &h
+			t.returns().Expect(key, h.lastExpiry(), now)
+		} else if hostWasDown {
 			delete(hosts, key)
-			if hostWasDown {
-				t.returns.add(returnKey{"", key}, returnEntry{now, CameUp})
-			}
+			t.returns().Add("", key, overload.CameUp, now)
 		}
 	}
 	t.publishHosts(hosts)
@@ -225,15 +215,13 @@ func (h *hostState) set(i int, down bool, until time.Time) {
 }
 
 // liveHosts copies the status map, without the hosts whose reasons have all
-// expired. It logs the return of those.
+// expired.
 func (t *Table) liveHosts(now time.Time) map[string]*hostState {
 	hosts := map[string]*hostState{}
 	if m := t.status.Load(); m != nil {
 		for key, h := range m.hosts {
 			if h.at(now) != 0 {
 				hosts[key] = h
-			} else {
-				t.returns.add(returnKey{"", key}, returnEntry{h.lastExpiry(), CameUp})
 			}
 		}
 	}

@@ -51,7 +51,7 @@ func (v *View) Reasons(host, addr string) Reason {
 	}
 	h := v.status.hosts[host]
 	if h == nil && (hostname.HasUpper(host) || strings.HasSuffix(host, ".")) {
-		addr, host = statusKey(addr)
+		addr, host = hostname.Key(addr)
 		h = v.status.hosts[host]
 	}
 	r := v.reasons(h)

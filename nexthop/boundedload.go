@@ -1,6 +1,9 @@
 package nexthop
 
-import "github.com/cachetier/cachetier/hoststatus"
+import (
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
+)
 
 // minFullLoad is the least load at which a parent can be passed over. Without
 // it, any two requests that overlap on a quiet tier would move a key.
@@ -39,16 +42,17 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	if !bound.reachedBy(m, load) {
 		return nowhere
 	}
+	history := r.returns()
 	// Only now is it worth finding out who cannot take a share.
 	if r.past != nil || g.hasSelf || pl.opts.SlowStart > 0 || !r.health.AllUp() {
-		if bound = r.boundAmongServing(g, loads, view); !bound.reachedBy(m, load) {
+		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(m, load) {
 			return nowhere
 		}
 	}
 	// The walk needs a limit, because loads change while it goes on. This one is
 	// enough to go round a list, or to exhaust JumpHash's draws.
 	for id := range g.walk(pl.policy, r.seedOf(int(m.group)), (jumpDraws+1)*len(g.list)) {
-		if other := &pl.members[id]; other.group == m.group && !bound.reachedBy(other, loads[id].Count()) && r.canTakeLoad(id, view) {
+		if other := &pl.members[id]; other.group == m.group && !bound.reachedBy(other, loads[id].Count()) && r.canTakeLoad(id, view, &history) {
 			return id
 		}
 	}
@@ -58,7 +62,7 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 // totalLoad is most of what bounded load costs, so it takes four at a time. A
 // running total would be cheaper to read, but a parent can be in any number of
 // groups, and each request would have to update them all.
-func totalLoad(loads []*hoststatus.Load) (total int) {
+func totalLoad(loads []*overload.Load) (total int) {
 	for ; len(loads) >= 4; loads = loads[4:] {
 		total += loads[0].Count() + loads[1].Count() + loads[2].Count() + loads[3].Count()
 	}
@@ -68,11 +72,11 @@ func totalLoad(loads []*hoststatus.Load) (total int) {
 	return total
 }
 
-func (r *Route) boundAmongServing(g *group, loads []*hoststatus.Load, view *hoststatus.View) loadBound {
+func (r *Route) boundAmongServing(g *group, loads []*overload.Load, view *hoststatus.View, history *overload.History) loadBound {
 	pl := r.pool.plan
 	inFlight, weight := 0, 0.0
 	for _, id := range g.sharers {
-		if id == r.current || r.canTakeLoad(id, view) {
+		if id == r.current || r.canTakeLoad(id, view, history) {
 			inFlight += loads[id].Count()
 			weight += float64(pl.members[id].weight)
 		}
@@ -80,11 +84,11 @@ func (r *Route) boundAmongServing(g *group, loads []*hoststatus.Load, view *host
 	return boundFor(pl.opts.LoadFactor, inFlight, weight)
 }
 
-func (r *Route) canTakeLoad(id memberID, view *hoststatus.View) bool {
+func (r *Route) canTakeLoad(id memberID, view *hoststatus.View, history *overload.History) bool {
 	if !r.canStandIn(id, view) {
 		return false
 	}
-	how, _ := r.withholds(id, view)
+	how, _ := r.withholds(id, history)
 	return how == 0
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -95,7 +96,7 @@ func TestAFailedStandInCostsTheRequestNothing(t *testing.T) {
 	pool := newPool(t, cfg, nexthop.Options{LoadFactor: 1, RetryBudget: 0.001, MaxSentFailures: 1, NoMarkdown: true, Health: table})
 	owner, _ := pool.Route(get("/hot")).Peek()
 	flood(t, pool, 2)
-	for table.SpendRetry(0) {
+	for overload.Of(table).Budget.Spend(0, table.Now()) {
 	}
 	for outcome, wantAttempts := range map[nexthop.Outcome]int{404: 2, nexthop.Timeout: 2, nexthop.Broken: 2, nexthop.NoConnection: 4} {
 		route, attempts := pool.Route(get("/hot")), 1
@@ -115,7 +116,7 @@ func TestDiversionsOnlyReorderARoute(t *testing.T) {
 	for range 500 {
 		cfg := randomConfig(r)
 		table, now := tableWithClock()
-		var loads []*hoststatus.Load
+		var loads []*overload.Load
 		for range r.IntN(100) {
 			*now = now.Add(time.Second)
 			switch addr := fmt.Sprintf("p%d:%d", r.IntN(70), 80+r.IntN(2)); r.IntN(5) {
@@ -124,7 +125,7 @@ func TestDiversionsOnlyReorderARoute(t *testing.T) {
 			case 1:
 				table.Join("", addr)
 			default:
-				loads = append(loads, table.Load(addr))
+				loads = append(loads, overload.Of(table).Loads.Of(addr))
 				loads[len(loads)-1].Add(r.IntN(30))
 			}
 		}

@@ -122,17 +122,6 @@ func (r *Route) retrySameHop() bool {
 	return true
 }
 
-// spendRetry reports whether the budget allows a sent request to go on.
-func (r *Route) spendRetry() bool {
-	share := r.pool.plan.opts.RetryBudget
-	return share == 0 || r.health.SpendRetry(share) || r.owesFirstAttempt()
-}
-
-// owesFirstAttempt reports whether the only attempt sent so far went to a
-// stand-in. The parent that was passed over might have answered it, so nothing
-// but the request's own safety may keep the request from that parent.
-func (r *Route) owesFirstAttempt() bool { return r.diverted != 0 && !r.reachedBefore }
-
 func (r *Route) judgeStatus(code int, unsent bool) Decision {
 	retry := &r.pool.plan.retry
 	simple, markdown := slices.Contains(retry.SimpleCodes, code), slices.Contains(retry.MarkdownCodes, code)

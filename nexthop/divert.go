@@ -30,7 +30,7 @@ func (r *Route) takeProtected() bool {
 		return false
 	}
 	if first && r.current != direct && r.pool.plan.opts.RetryBudget > 0 {
-		r.health.CountRequest()
+		r.budget().CountRequest(r.health.Now())
 	}
 	return true
 }
@@ -87,14 +87,14 @@ func (r *Route) canStandIn(id memberID, view *hoststatus.View) bool {
 // diversionNotes explains each diversion that the rest of the route would make.
 func (r Route) diversionNotes() (notes []Note) {
 	r.detach()
-	pl, view := r.pool.plan, r.view()
+	pl, view, history := r.pool.plan, r.view(), r.returns()
 	for r.advance(&view) {
 		var why string
 		switch r.diverted {
 		case BoundedLoad:
 			why = fmt.Sprintf("its %d requests in flight reach %g times its share", pl.loadsIn(r.health).byMember[r.passed].Count(), pl.opts.LoadFactor)
 		case SlowStart:
-			_, ago := r.withholds(r.passed, &view)
+			_, ago := r.withholds(r.passed, &history)
 			why = fmt.Sprintf("it came into service %s ago, and regains this key in %s", roughly(ago), roughly(r.keyDelay()-ago))
 		default:
 			continue

@@ -157,7 +157,7 @@ func (r *Route) retryNotes() []Note {
 	addCodes(pl.retry.MarkdownCodes, pl.retry.MaxMarkdown, true)
 	if share := pl.opts.RetryBudget; share > 0 {
 		text := "it is spent, so a request that was sent is not retried"
-		if left := r.health.RetriesLeft(share); left > 0 {
+		if left := r.budget().Left(share, r.health.Now()); left > 0 {
 			text = fmt.Sprintf("it has room for %d more retries of requests that were sent", left)
 		}
 		notes = append(notes, Note{fmt.Sprint("budget of ", share), text})

@@ -4,13 +4,14 @@ import (
 	"sync/atomic"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
 )
 
 // An InFlight is one attempt that counts toward its parent's load until End is
 // called. It does not refer to its Route. The zero InFlight counts nothing.
 // Store it where the attempt's end is seen, and do not copy it after that.
 type InFlight struct {
-	load  *hoststatus.Load
+	load  *overload.Load
 	ended atomic.Bool
 }
 
@@ -40,8 +41,8 @@ func (f *InFlight) End() {
 // memberLoads are the counters that one table has for a layout's members.
 type memberLoads struct {
 	table    *hoststatus.Table
-	byMember []*hoststatus.Load
-	byGroup  [][]*hoststatus.Load // of each group's sharers
+	byMember []*overload.Load
+	byGroup  [][]*overload.Load // of each group's sharers
 }
 
 // loadsIn returns each member's counter. They are looked up on first use, since
@@ -50,9 +51,9 @@ func (l *layout) loadsIn(table *hoststatus.Table) *memberLoads {
 	if known := l.loads.Load(); known != nil && known.table == table {
 		return known
 	}
-	loads := &memberLoads{table, make([]*hoststatus.Load, len(l.members)), make([][]*hoststatus.Load, len(l.groups))}
+	loads := &memberLoads{table, make([]*overload.Load, len(l.members)), make([][]*overload.Load, len(l.groups))}
 	for i := range l.members {
-		loads.byMember[i] = table.Load(l.members[i].key)
+		loads.byMember[i] = overload.Of(table).Loads.Of(l.members[i].key)
 	}
 	for i := range l.groups {
 		for _, id := range l.groups[i].sharers {

@@ -7,10 +7,10 @@ import (
 	"github.com/dgryski/go-jump"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
 )
 
-// maxSlowStart is how long a health table remembers a return.
-const maxSlowStart = 24 * time.Hour
+const maxSlowStart = overload.ReturnMemory
 
 // rampPlace returns how far into a slow start the request's key comes back, in
 // 65,536ths. It is the same for every parent, so that parents which return
@@ -28,21 +28,24 @@ func (r *Route) keyDelay() time.Duration {
 	return r.pool.plan.opts.SlowStart * time.Duration(int(r.ramp)+1) >> 16
 }
 
+func (r *Route) returns() overload.History { return overload.HistoryOf(r.health, r.pool.own.name) }
+
 // withholds returns how and when a member returned, if it has yet to regain the
 // request's key, and otherwise zero.
-func (r *Route) withholds(id memberID, view *hoststatus.View) (how hoststatus.Return, ago time.Duration) {
+func (r *Route) withholds(id memberID, history *overload.History) (how overload.Return, ago time.Duration) {
 	pl := r.pool.plan
 	if pl.opts.SlowStart == 0 {
 		return 0, 0
 	}
-	return view.Returned(pl.members[id].host, pl.members[id].key, r.keyDelay())
+	return history.Returned(pl.members[id].host, pl.members[id].key, r.keyDelay())
 }
 
 // warmStandIn returns the member that had the request's key while the current
 // hop was away. It returns nowhere if the hop has regained the key, or if no
 // other member had it.
 func (r *Route) warmStandIn(view *hoststatus.View) memberID {
-	how, ago := r.withholds(r.current, view)
+	history := r.returns()
+	how, ago := r.withholds(r.current, &history)
 	if how == 0 {
 		return nowhere
 	}
@@ -52,17 +55,17 @@ func (r *Route) warmStandIn(view *hoststatus.View) memberID {
 	var warm memberSet
 	for i := range pl.members {
 		if m := &pl.members[i]; r.canStandIn(memberID(i), view) {
-			if how, _ := view.Returned(m.host, m.key, ago+r.keyDelay()); how == 0 {
+			if how, _ := history.Returned(m.host, m.key, ago+r.keyDelay()); how == 0 {
 				warm.add(memberID(i))
 			}
 		}
 	}
-	if how == hoststatus.Joined {
+	if how == overload.Joined {
 		if id := r.formerOwner(&warm); id != nowhere {
 			return id
 		}
 	}
-	return r.nextAmong(&warm, how == hoststatus.CameUp)
+	return r.nextAmong(&warm, how == overload.CameUp)
 }
 
 // formerOwner returns the member of the current hop's group that the policy

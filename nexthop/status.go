@@ -1,6 +1,9 @@
 package nexthop
 
-import "github.com/cachetier/cachetier/hoststatus"
+import (
+	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/overload"
+)
 
 // A ParentStatus is the state of one parent, as one pool sees it.
 type ParentStatus struct {
@@ -26,12 +29,13 @@ func (p *Pool) Status() []ParentStatus {
 		table = pl.health
 	}
 	view, loads := table.View(p.own.name), pl.loadsIn(table).byMember
+	history := overload.HistoryOf(table, p.own.name)
 	list := make([]ParentStatus, len(pl.members))
 	for i := range list {
 		m := &pl.members[i]
 		s := ParentStatus{Addr: m.hop.Addr, Reasons: pl.statusOf(m, &view), MarkedDown: view.HasMarkdown(m.key), InFlight: loads[i].Count()}
 		if s.Up() && pl.opts.SlowStart > 0 {
-			how, _ := view.Returned(m.host, m.key, pl.opts.SlowStart)
+			how, _ := history.Returned(m.host, m.key, pl.opts.SlowStart)
 			s.Warming = how != 0
 		}
 		list[i] = s

@@ -7,6 +7,7 @@ import (
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/overload"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -20,7 +21,7 @@ type parentCounters struct {
 
 type parentCounter struct {
 	attempts, failures atomic.Int64
-	load               *hoststatus.Load
+	load               *overload.Load
 }
 
 type parentStats struct {
@@ -44,7 +45,7 @@ func (c *parentCounters) of(a nexthop.Attempt) *parentCounter {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.byAddr[addr] == nil {
-		c.byAddr[addr] = &parentCounter{load: c.health.Load(addr)}
+		c.byAddr[addr] = &parentCounter{load: overload.Of(c.health).Loads.Of(addr)}
 	}
 	return c.byAddr[addr]
 }

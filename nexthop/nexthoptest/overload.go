@@ -3,8 +3,8 @@ package nexthoptest
 import (
 	"slices"
 
-	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/dryrun"
+	"github.com/cachetier/cachetier/internal/overload"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -34,11 +34,11 @@ func (t *Tester) checkParent(method, parent string) {
 	}
 }
 
-func (t *Tester) load(parent string) *hoststatus.Load {
+func (t *Tester) load(parent string) *overload.Load {
 	if t.loads == nil {
-		t.loads = map[*hoststatus.Load]bool{}
+		t.loads = map[*overload.Load]bool{}
 	}
-	load := t.health.Load(parent)
+	load := overload.Of(&t.health).Loads.Of(parent)
 	t.loads[load] = true
 	return load
 }

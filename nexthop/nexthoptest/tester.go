@@ -18,6 +18,7 @@ import (
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/dryrun"
+	"github.com/cachetier/cachetier/internal/overload"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -33,7 +34,7 @@ type Tester struct {
 	name       string
 	lastResort bool
 	latest     *Call
-	loads      map[*hoststatus.Load]bool // the table keeps only counters that are held
+	loads      map[*overload.Load]bool // the table keeps only counters that are held
 }
 
 // New returns a Tester with every host up, at noon UTC on 1 January 2000.

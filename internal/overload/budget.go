@@ -1,9 +1,10 @@
-package hoststatus
+package overload
 
 import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
 const (
@@ -11,8 +12,9 @@ const (
 	spareRetries  = 10 // allowed in that time, however few the requests
 )
 
-// A retryBudget compares recent retries with recent requests.
-type retryBudget struct {
+// A Budget compares recent retries with recent requests. In any ten seconds
+// there is room for ten retries, plus a given share of the requests.
+type Budget struct {
 	requests, retries recentCount
 	spending          sync.Mutex // makes testing and counting a retry one step
 }
@@ -45,32 +47,22 @@ func (c *recentCount) sum(second uint32) (total float64) {
 	return total
 }
 
-// CountRequest adds one request to the retry budget. See [Table.SpendRetry].
-func (t *Table) CountRequest() { t.budget.requests.add(uint32(t.Now().Unix())) }
+// CountRequest adds one request.
+func (b *Budget) CountRequest(now time.Time) { b.requests.add(uint32(now.Unix())) }
 
-// SpendRetry reports whether the budget has room for a retry, and counts the
-// retry if so. In any ten seconds there is room for ten retries, plus the given
-// share of the requests that were counted. All scopes draw on the one budget.
-func (t *Table) SpendRetry(share float64) bool {
-	b := &t.budget
+// Spend reports whether there is room for a retry, and counts the retry if so.
+func (b *Budget) Spend(share float64, now time.Time) bool {
 	b.spending.Lock()
 	defer b.spending.Unlock()
-	second := uint32(t.Now().Unix())
-	if b.left(share, second) == 0 {
+	if b.Left(share, now) <= 0 {
 		return false
 	}
-	b.retries.add(second)
+	b.retries.add(uint32(now.Unix()))
 	return true
 }
 
-// RetriesLeft returns how many calls of [Table.SpendRetry] would succeed now.
-func (t *Table) RetriesLeft(share float64) int {
-	return t.budget.left(share, uint32(t.Now().Unix()))
-}
-
-func (b *retryBudget) left(share float64, second uint32) int {
-	if room := spareRetries + share*b.requests.sum(second) - b.retries.sum(second); room > 0 {
-		return int(min(room, math.MaxInt32))
-	}
-	return 0
+// Left returns how many more retries there is room for.
+func (b *Budget) Left(share float64, now time.Time) int {
+	second := uint32(now.Unix())
+	return int(min(spareRetries+share*b.requests.sum(second)-b.retries.sum(second), math.MaxInt32))
 }

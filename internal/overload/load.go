@@ -1,10 +1,12 @@
-package hoststatus
+package overload
 
 import (
 	"maps"
 	"sync"
 	"sync/atomic"
 	"weak"
+
+	"github.com/cachetier/cachetier/internal/hostname"
 )
 
 // A Load counts the requests in flight to one parent, from every scope. It is
@@ -17,20 +19,18 @@ func (l *Load) Add(delta int) { l.n.Add(int64(delta)) }
 // Count returns the number of requests in flight.
 func (l *Load) Count() int { return int(l.n.Load()) }
 
-// A loadSet holds its counters weakly, so that a parent is forgotten once no
+// Loads holds its counters weakly, so that a parent is forgotten once no
 // pool and no request refers to it, however often the members change.
-type loadSet struct {
+type Loads struct {
 	mu      sync.Mutex
 	byAddr  map[string]weak.Pointer[Load]
 	sweepAt int // the size at which to drop forgotten parents
 }
 
-// Load returns the counter of the parent at addr, which is a host:port. It
-// takes a lock, so keep the result. The table forgets a counter that nobody
-// keeps.
-func (t *Table) Load(addr string) *Load {
-	addr, _ = statusKey(addr)
-	s := &t.loads
+// Of returns the counter of the parent at addr, which is a host:port. It
+// takes a lock, so keep the result. A counter that nobody keeps is forgotten.
+func (s *Loads) Of(addr string) *Load {
+	addr, _ = hostname.Key(addr)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if l := s.byAddr[addr].Value(); l != nil {
@@ -48,13 +48,13 @@ func (t *Table) Load(addr string) *Load {
 	return l
 }
 
-// Loads returns the number of requests in flight to each parent that has any,
+// Counts returns the number of requests in flight to each parent that has any,
 // by host:port in lower case.
-func (t *Table) Loads() map[string]int {
+func (s *Loads) Counts() map[string]int {
 	counts := map[string]int{}
-	t.loads.mu.Lock()
-	defer t.loads.mu.Unlock()
-	for addr, p := range t.loads.byAddr {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for addr, p := range s.byAddr {
 		if l := p.Value(); l != nil {
 			if n := l.Count(); n != 0 {
 				counts[addr] = n

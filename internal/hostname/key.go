@@ -1,0 +1,15 @@
+package hostname
+
+// Key returns the canonical form of a host or host:port, and of its host. Text
+// that is neither comes back unchanged, since no parent has such a name.
+func Key(s string) (key, host string) {
+	host, port, err := Split(s)
+	if err != nil {
+		return s, s
+	}
+	host = Canonical(host)
+	if port == 0 {
+		return host, host
+	}
+	return Join(host, port), host
+}
