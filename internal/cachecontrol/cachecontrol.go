@@ -42,7 +42,8 @@ func ParseSeconds(text string) Seconds {
 // Parse reads the lines of one field, and ignores directives that it does not
 // know. Where the text leaves doubt, it takes the reading that allows less
 // reuse: private and no-cache with a list of fields count as the bare
-// directives, and the least of several ages wins.
+// directives, the least of several ages wins, and a directive that forbids reuse
+// counts even if a comma is missing or quotes surround it.
 func Parse(lines []string) Directives {
 	var d Directives
 	for _, line := range lines {
@@ -51,6 +52,10 @@ func Parse(lines []string) Directives {
 			directive, line = cutDirective(line)
 			name, argument, _ := strings.Cut(directive, "=")
 			d.set(strings.ToLower(strings.TrimSpace(name)), argument)
+			d.salvage(name)
+			if argument = strings.TrimSpace(argument); !strings.HasPrefix(argument, `"`) {
+				d.salvage(strings.TrimLeftFunc(argument, inWord))
+			}
 		}
 	}
 	return d
@@ -87,6 +92,23 @@ func quotedLen(s string) int {
 		}
 	}
 	return 0
+}
+
+// salvage finds the directives that forbid reuse among the words of malformed
+// text, such as "no-cache no-store".
+func (d *Directives) salvage(text string) {
+	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return !inWord(r) }) {
+		switch word = strings.ToLower(word); word {
+		case "no-store", "no-cache", "private":
+			d.set(word, "")
+		}
+	}
+}
+
+// inWord reports whether r can be part of a directive's name. Edge-Control negates
+// a directive with "!".
+func inWord(r rune) bool {
+	return 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || r == '-' || r == '_' || r == '!'
 }
 
 func (d *Directives) set(name, argument string) {
