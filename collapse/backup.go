@@ -6,11 +6,6 @@ import (
 	"time"
 )
 
-// failureGrace is for how many times the silence limit a race keeps a failed fetch from
-// its followers, in the hope that another succeeds. It cannot be for ever, because
-// the other may have hung.
-const failureGrace = 4
-
 // A race is a slow flight and the backups that were started for it. A follower
 // may wait on any of them, and takes the first good answer from any of them.
 // It is guarded by group.mu, as are the methods in this file.
@@ -93,7 +88,7 @@ func (g *group) leaveRace(f *flight, now time.Time) {
 	if len(r.flights) == 0 {
 		return
 	}
-	if f.failed() && now.Sub(r.start)/failureGrace < g.opt.silenceLimit() {
+	if f.failed() && !g.givenUp(r, now) {
 		if g.flights[f.key] == f {
 			g.flights[f.key] = r.flights[0]
 		}
@@ -113,6 +108,13 @@ func (g *group) leaveRace(f *flight, now time.Time) {
 		})
 	}
 	g.abandonIdle(r)
+}
+
+// givenUp reports whether r is too old to keep a failed fetch from its followers in
+// the hope that another succeeds. That cannot last for ever, as the others may have hung.
+func (g *group) givenUp(r *race, now time.Time) bool {
+	age := now.Sub(r.start)
+	return age > g.opt.MaxFlightAge && age/4 >= g.opt.silenceLimit()
 }
 
 // abandonIdle cancels the flights of r that have no waiters.

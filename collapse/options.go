@@ -67,7 +67,8 @@ type Options struct {
 	FailOnTimeout bool
 
 	// MaxFlightAge is how long after its start a flight can be joined. It does
-	// not cut off those who have joined. Zero means 30s.
+	// not cut off those who have joined, but they then take a backup's failure
+	// rather than wait on. Zero means 30s.
 	MaxFlightAge time.Duration
 
 	// RememberFor is how long a refusal is remembered. After a follower has been

@@ -90,7 +90,8 @@ func TestLastFailureOfARaceGoesToAll(t *testing.T) {
 func TestHungFetchDoesNotHideFailuresForEver(t *testing.T) {
 	withRig(t, collapse.Options{}, func(r *rig) {
 		calls := r.crowd(10)
-		for i, wait := range []time.Duration{patience, patience, 2 * patience} {
+		for i, wait := range []time.Duration{patience, patience, 2 * patience, 4 * patience, 8 * patience} {
+			assert.EqualValues(r, len(calls)-i, r.Stats().Waiting, "a failure has beaten the first fetch")
 			time.Sleep(wait)
 			r.wantFetches(i + 2)
 			r.fetch(i + 1).respond(503)
