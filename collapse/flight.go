@@ -111,7 +111,7 @@ func (g *group) run(f *flight, leader *waiter) {
 		}
 		g.fail(f, resp, err)
 	}()
-	got, fetchErr := leader.source.fetch(&f.req, leader)
+	got, fetchErr := leader.source.fetch(f, leader)
 	switch {
 	case fetchErr != nil:
 		err = fetchErr

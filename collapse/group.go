@@ -16,8 +16,8 @@ var errAlone = errors.New("collapse: request must go alone")
 
 // A fetcher makes the fetch that a flight shares, on behalf of one request.
 type fetcher interface {
-	// fetch may touch what belongs to the leader only through leader.gate.
-	fetch(req *http.Request, leader *waiter) (*http.Response, error)
+	// fetch sends f.req. It may touch what belongs to the leader only through leader.gate.
+	fetch(f *flight, leader *waiter) (*http.Response, error)
 
 	// outerHeader returns the response fields that were set before the request
 	// reached the group. It is nil for a Transport.

@@ -16,16 +16,20 @@ import (
 // middleware set for the leader. It supports trailers, [http.CloseNotifier] and
 // all of [http.ResponseController]. Next's header changes, writes, flushes and
 // write deadlines are repeated for each client at that client's own pace.
-// Informational responses and Hijack reach only the leader, and Hijack works only
-// until Next first writes or flushes.
+// Informational responses, Push and Hijack reach only the leader. Push and Hijack
+// work only until the response is judged.
 //
-// Whether a response may be shared is judged on the header that the leader's
-// client gets, including what outer middleware adds when the header is written.
-// Fields that it adds after the first Write are seen too late to count.
+// Whether a response may be shared is judged once Next has flushed, returned or
+// written 2 KiB, on the header that the leader's ResponseWriter has by then. Fields
+// that outer middleware adds later, or hides as [http.TimeoutHandler] does, are not
+// seen. Middleware that holds back the body therefore belongs outside any that
+// sets cookies, or inside the Handler.
 //
-// If Next panics during a flight, the panic is logged with its stack as
-// [http.Server] would log it. It is then raised again in the leader's request,
-// and the followers' responses are aborted with [http.ErrAbortHandler].
+// If Next panics during a flight, the panic is logged as [http.Server] would
+// log it, and the response to every client is aborted with
+// [http.ErrAbortHandler]. Middleware that recovers belongs inside Next. Only if
+// the leader is the flight's one client is the panic itself raised in its request,
+// as it would be without the Handler.
 //
 // A Handler is safe for concurrent use, and must not be copied or changed
 // after first use.
@@ -48,6 +52,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	resp, err := h.group.do(withoutEmptyBody(r), c)
 	if err == nil {
 		err = c.replay(resp, r.Method == http.MethodHead)
+	} else if c.started && r.Context().Err() != nil {
+		// Its fetch may go on, to be judged on a header that outer middleware
+		// completes only at a Write.
+		_, _ = w.Write(nil)
 	}
 	switch {
 	case err == nil:

@@ -156,7 +156,6 @@ func TestHandlerSurvivesPanics(t *testing.T) {
 				}
 				if name == "panic" {
 					assert.Contains(t, <-s.logged, `"boom\nforged"`)
-					assert.Contains(t, <-s.logged, "panic serving", "the leader's request panics too")
 				}
 				assert.Empty(t, s.logged)
 			})
@@ -234,6 +233,19 @@ func TestHandlerHeadFollowsAGet(t *testing.T) {
 		assert.Equal(t, "<html>", readAll(t, leader.responses(t)[0]))
 		assert.EqualValues(t, 1, s.calls.Load())
 	}
+}
+
+func TestHandlerHijackAfterAShortWrite(t *testing.T) {
+	s := newSite(t, false, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Length", "4")
+		say(w, "")
+		conn, _, err := http.NewResponseController(w).Hijack()
+		if assert.NoError(t, err) {
+			defer conn.Close()
+			say(conn, "body")
+		}
+	})
+	assert.Equal(t, "body", readAll(t, s.herd(1).responses(t)[0]))
 }
 
 func TestHandlerHijackInAFlight(t *testing.T) {

@@ -1,7 +1,9 @@
 package collapse
 
 import (
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/cachecontrol"
@@ -36,6 +38,8 @@ func hasCanonicalCase(name string) bool {
 	}
 	return true
 }
+
+func sameHeader(a, b http.Header) bool { return maps.EqualFunc(a, b, slices.Equal) }
 
 // fieldNames returns the canonical names listed in a field such as Vary.
 func fieldNames(lines []string) []string {

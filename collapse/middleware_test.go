@@ -1,10 +1,14 @@
 package collapse_test
 
 import (
+	"bytes"
 	"context"
+	"io"
+	"log"
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -78,6 +82,155 @@ func TestSharingIsJudgedOnWhatOuterMiddlewareSets(t *testing.T) {
 				})
 			}
 		}
+	}
+}
+
+// A holdingWriter passes nothing on until it has a kilobyte, as compressing
+// middleware does while it decides whether the body is worth compressing.
+type holdingWriter struct {
+	http.ResponseWriter
+	held  bytes.Buffer
+	total int
+}
+
+func (*holdingWriter) WriteHeader(int) {}
+
+func (w *holdingWriter) Write(p []byte) (n int, err error) {
+	w.held.Write(p)
+	if w.total += len(p); w.total >= 1<<10 {
+		_, err = w.held.WriteTo(w.ResponseWriter)
+	}
+	return len(p), err
+}
+
+func TestCookieIsSeenThroughMiddlewareThatHoldsBackTheFirstBytes(t *testing.T) {
+	for _, rows := range []int{150, 1000} {
+		synctest.Test(t, func(t *testing.T) {
+			page := slowly(func(w http.ResponseWriter, r *http.Request) {
+				for range rows { // as a template writes
+					say(w, "<p>"+r.Context().Value(contextKey("user")).(string)+"</p>")
+				}
+			})
+			h := session("at Write", "Set-Cookie: id=1", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				page.ServeHTTP(&holdingWriter{ResponseWriter: w}, r)
+			}))
+			serve(h, get("User-Agent: alice"))
+			bob := serve(h, get("User-Agent: bob"))
+			passTime()
+			assert.Equal(t, rows, strings.Count(bob.Body.String(), "bob"))
+		})
+	}
+}
+
+func TestShortPageBehindASessionIsSharedOnlyIfOffered(t *testing.T) {
+	for field, want := range map[string]string{"X-A: 1": "bob", fresh: "alice"} {
+		synctest.Test(t, func(t *testing.T) {
+			page := slowly(func(w http.ResponseWriter, r *http.Request) {
+				maps.Copy(w.Header(), header(field))
+				say(w, r.UserAgent())
+			})
+			h := session("at Write", "Set-Cookie: id=1", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				holder := &holdingWriter{ResponseWriter: w}
+				page.ServeHTTP(holder, r)
+				_, _ = holder.held.WriteTo(w)
+			}))
+			serve(h, get("User-Agent: alice"), "Vary: Cookie")
+			bob := serve(h, get("User-Agent: bob"), "Vary: Cookie")
+			passTime()
+			assert.Equal(t, want, bob.Body.String(), field)
+		})
+	}
+}
+
+func TestCookieIsSeenWhenTheLeaderLeavesAfterTheStatus(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := session("at Write", "Set-Cookie: id=1", &collapse.Handler{Next: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			w.WriteHeader(http.StatusOK)
+			time.Sleep(time.Second)
+			say(w, r.Context().Value(contextKey("user")).(string))
+		})})
+		alice, bob := serve(h, get("User-Agent: alice")), serve(h, get("User-Agent: bob"))
+		alice.cancel()
+		passTime()
+		assert.Equal(t, "bob", bob.Body.String())
+	})
+}
+
+func TestOuterDefaultThatNextReplaces(t *testing.T) {
+	const private = "Cache-Control: private"
+	for _, tc := range []struct {
+		name, hook, want string
+		leaves           bool
+	}{
+		{"replaced", "X-A: 1", "alice", false},
+		{"replaced after the leader left", "X-A: 1", "alice", true},
+		{"put back by the middleware", private, "bob", false},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			h := session("at WriteHeader", tc.hook, slowly(func(w http.ResponseWriter, r *http.Request) {
+				w.Header().Set("Cache-Control", "max-age=60")
+				say(w, r.UserAgent())
+			}))
+			alice, bob := serve(h, get("User-Agent: alice"), private), serve(h, get("User-Agent: bob"), private)
+			if tc.leaves {
+				alice.cancel()
+			}
+			passTime()
+			assert.Equal(t, tc.want, bob.Body.String(), tc.name)
+		})
+	}
+}
+
+func TestPanicReachesOuterMiddlewareOnlyWithoutCompany(t *testing.T) {
+	for _, written := range []int{0, 10, 10_000} {
+		for clients, want := range map[int]any{1: "boom", 3: http.ErrAbortHandler} {
+			synctest.Test(t, func(t *testing.T) {
+				h := slowly(func(w http.ResponseWriter, _ *http.Request) {
+					say(w, pattern(written))
+					panic("boom")
+				})
+				quiet := context.WithValue(t.Context(), http.ServerContextKey, &http.Server{ErrorLog: log.New(io.Discard, "", 0)})
+				raised := make(chan any, clients)
+				for range clients {
+					serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+						defer func() { raised <- recover() }()
+						h.ServeHTTP(w, r)
+					}), get().WithContext(quiet))
+				}
+				for range clients {
+					assert.Equal(t, want, <-raised, "%d clients, %d bytes", clients, written)
+				}
+			})
+		}
+	}
+}
+
+// A pushWriter records what is pushed, as an HTTP/2 server would send it.
+type pushWriter struct {
+	http.ResponseWriter
+	pushed []string
+}
+
+func (w *pushWriter) Push(target string, _ *http.PushOptions) error {
+	w.pushed = append(w.pushed, target)
+	return nil
+}
+
+func TestPushReachesAClientThatSupportsIt(t *testing.T) {
+	for _, method := range []string{http.MethodGet, http.MethodPost} {
+		var err error
+		h := &collapse.Handler{Next: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			err = http.ErrNotSupported
+			if pusher, ok := w.(http.Pusher); ok {
+				err = pusher.Push("/a.css", nil)
+			}
+		})}
+		w := &pushWriter{ResponseWriter: httptest.NewRecorder()}
+		h.ServeHTTP(w, request(method, objectURL))
+		assert.NoError(t, err, method)
+		assert.Equal(t, []string{"/a.css"}, w.pushed, method)
+		h.ServeHTTP(httptest.NewRecorder(), request(method, objectURL))
+		assert.ErrorIs(t, err, http.ErrNotSupported, method)
 	}
 }
 

@@ -16,16 +16,19 @@ import (
 	"time"
 )
 
-// firstWrite is the most bytes that are written straight to the leader. It is no
-// more than net/http buffers, so that a slow leader cannot hold up the flight.
-const firstWrite = 2 << 10
+// preludeSize is how much of the body is written straight to the leader before the
+// response is judged. Compressing middleware holds back less than that, and net/http
+// at least that, so no client could have had those bytes sooner. The Write that
+// completes it is cut to the same size, so that a slow leader cannot hold up the flight.
+const preludeSize = 2 << 10
 
 var errCannotHijack = errors.New("collapse: cannot hijack once the response has begun or its client has left")
 
 // An abortError ends a flight whose handler panicked or exited its goroutine.
 type abortError struct {
+	flight *flight
 	leader *client
-	value  any // what the leader's request panics with
+	value  any // what Next panicked with
 }
 
 func (*abortError) Error() string { return "collapse: handler aborted" }
@@ -36,11 +39,12 @@ type recorderKey struct{}
 // A recorder is Next's ResponseWriter in a flight. It logs Next's calls as the body
 // of a Response, for each client to replay.
 //
-// Up to the first Write or Flush it also makes each call on the leader's own
-// ResponseWriter, because that is when outer middleware completes the header,
+// Until Next flushes, returns or has written the prelude, it also makes each call on
+// the leader's own ResponseWriter. By then outer middleware has completed the header,
 // perhaps with a session cookie. Only then is the response published, to be judged.
 type recorder struct {
 	ctx    context.Context // the fetch's
+	flight *flight
 	leader *waiter
 	client *client // the leader's; use its ResponseWriter only through leader.gate
 	log    *callLog
@@ -53,15 +57,17 @@ type recorder struct {
 	sent      http.Header // header as it was when the status was fixed
 	baseline  http.Header // what header is compared with to find the trailer
 	published bool
+	short     bool // Next returned before it had flushed or completed the prelude
 	hijacked  bool
+	prelude   int   // how many bytes were written before it was published
 	forwarded int   // how many calls in the log the leader has had already
 	err       error // why nothing was published
 }
 
 // fetch runs Next for the leader c, and returns once its response can be judged.
-func (c *client) fetch(req *http.Request, leader *waiter) (*http.Response, error) {
-	ctx := req.Context()
-	r := &recorder{ctx: ctx, leader: leader, client: c, log: newCallLog(), ready: make(chan struct{})}
+func (c *client) fetch(f *flight, leader *waiter) (*http.Response, error) {
+	req, ctx := &f.req, f.req.Context()
+	r := &recorder{ctx: ctx, flight: f, leader: leader, client: c, log: newCallLog(), ready: make(chan struct{})}
 	r.header = c.outer.Clone()
 	r.resp.Request = req.WithContext(context.WithValue(ctx, recorderKey{}, r))
 	r.resp.Body, r.resp.ContentLength = r.log, -1
@@ -86,6 +92,7 @@ func (r *recorder) run(next http.Handler, req *http.Request) {
 	}()
 	next.ServeHTTP(r, req)
 	if !r.published {
+		r.short = true
 		r.fixStatus(http.StatusOK)
 		r.toLeader(func(http.ResponseWriter) {})
 		r.publish()
@@ -102,7 +109,7 @@ func (r *recorder) abort(v any) {
 	if v != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
 		logPanic(r.ctx, v)
 	}
-	err := &abortError{r.client, v}
+	err := &abortError{r.flight, r.client, v}
 	if !r.published {
 		r.toLeader(func(http.ResponseWriter) {}) // for middleware that recovers
 		r.err = err
@@ -127,7 +134,9 @@ func (r *recorder) toLeader(f func(http.ResponseWriter)) {
 		return
 	}
 	r.leader.gate.do(func() {
-		r.client.syncHeader(r.header.Clone())
+		if !sameHeader(r.header, r.client.synced) {
+			r.client.syncHeader(r.header.Clone())
+		}
 		r.client.started = true
 		f(r.client.w)
 	})
@@ -138,7 +147,7 @@ func (r *recorder) toLeader(f func(http.ResponseWriter)) {
 // they are not taken for Next's own and passed on to followers.
 func (r *recorder) showOuterChanges() {
 	r.leader.gate.do(func() {
-		if c := r.client; c.started {
+		if c := r.client; c.started && !sameHeader(c.w.Header(), c.synced) {
 			h := c.w.Header().Clone()
 			applyChanges(r.header, c.synced, h)
 			applyChanges(r.baseline, c.synced, h)
@@ -163,16 +172,31 @@ func (r *recorder) publish() {
 	r.resp.Header = canonical(r.sent.Clone())
 	for name, values := range canonical(r.leaderHeader()) {
 		for _, v := range values {
-			if !slices.Contains(r.resp.Header[name], v) && !slices.Contains(r.client.outer[name], v) {
+			if !slices.Contains(r.resp.Header[name], v) {
 				r.resp.Header[name] = append(r.resp.Header[name], v)
 			}
 		}
 	}
+	if r.mayYetGetCookie() {
+		r.resp.Header.Add("Cache-Control", "private")
+	}
 	close(r.ready)
 }
 
+// mayYetGetCookie reports whether a response that is not offered for reuse may not
+// have reached session middleware yet. Such middleware shows itself by setting Vary,
+// and a compressor in between holds a short body until the Handler has returned.
+func (r *recorder) mayYetGetCookie() bool {
+	if !r.short || !slices.Contains(fieldNames(r.client.outerHeader()["Vary"]), "Cookie") {
+		return false
+	}
+	d := directivesOf(r.resp.Header)
+	return !d.Public && !lifetimeOf(r.resp.Header, &d).Set
+}
+
 // leaderHeader returns the header that the leader was sent. If it has left, that
-// is the header of its 504, to which outer middleware will have added the same.
+// is the header of its 504, to which outer middleware will have added the same. The
+// values that it had set beforehand are then left out, as Next may have replaced them.
 func (r *recorder) leaderHeader() (h http.Header) {
 	r.leader.gate.do(func() {
 		if r.client.started {
@@ -184,6 +208,9 @@ func (r *recorder) leaderHeader() (h http.Header) {
 	}
 	select {
 	case h = <-r.client.lastHeader:
+		for name, outer := range r.client.outer {
+			h[name] = slices.DeleteFunc(h[name], func(v string) bool { return slices.Contains(outer, v) })
+		}
 	case <-r.ctx.Done(): // nobody is waiting
 	}
 	return h
@@ -227,11 +254,15 @@ func (r *recorder) Write(p []byte) (n int, err error) {
 	}
 	r.fixStatus(http.StatusOK)
 	if !r.published {
-		n = min(len(p), firstWrite)
+		n = min(len(p), preludeSize)
 		// An error is the leader's alone, and its replay meets it again.
 		r.toLeader(func(w http.ResponseWriter) { _, _ = w.Write(p[:n]) })
 		err = r.logCall(call{callWrite, int64(n)}, p[:n])
-		r.publish()
+		if r.prelude += n; r.prelude >= preludeSize {
+			r.publish()
+		} else {
+			r.showOuterChanges()
+		}
 	} else if len(p) == 0 {
 		err = r.logCall(call{method: callWrite}, nil)
 	}
@@ -283,6 +314,22 @@ func (r *recorder) Hijack() (conn net.Conn, rw *bufio.ReadWriter, err error) {
 		r.publish()
 	}
 	return conn, rw, err
+}
+
+// Push reaches only the leader, and only while Next has its ResponseWriter to itself.
+func (r *recorder) Push(target string, opts *http.PushOptions) error {
+	err := error(http.ErrNotSupported)
+	if !r.published {
+		r.leader.gate.do(func() { err = push(r.client.w, target, opts) })
+	}
+	return err
+}
+
+func push(w http.ResponseWriter, target string, opts *http.PushOptions) error {
+	if pusher, ok := w.(http.Pusher); ok {
+		return pusher.Push(target, opts)
+	}
+	return http.ErrNotSupported
 }
 
 // SetWriteDeadline logs the time that is left, and not the deadline. Next runs at

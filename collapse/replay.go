@@ -149,7 +149,7 @@ func (c *client) fail(err error, r *http.Request) {
 	defer func() { c.lastHeader <- c.w.Header().Clone() }()
 	aborted, isAbort := errors.AsType[*abortError](err)
 	switch {
-	case isAbort && aborted.leader == c:
+	case isAbort && aborted.leader == c && c.handler.group.recipients(aborted.flight) == 1:
 		panic(aborted.value)
 	case isAbort || c.started:
 		// Returning would end the body cleanly, as though it were whole.

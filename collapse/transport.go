@@ -52,8 +52,8 @@ func (t *Transport) CloseIdleConnections() {
 	}
 }
 
-func (t *Transport) fetch(req *http.Request, _ *waiter) (*http.Response, error) {
-	return t.base().RoundTrip(req)
+func (t *Transport) fetch(f *flight, _ *waiter) (*http.Response, error) {
+	return t.base().RoundTrip(&f.req)
 }
 
 func (*Transport) outerHeader() http.Header { return nil }

@@ -165,6 +165,13 @@ func (g *group) hasOneRecipient(f *flight) bool {
 	return f.recipients == 1 && g.flights[f.key] != f
 }
 
+// recipients returns how many requests have been given f's answer.
+func (g *group) recipients(f *flight) int {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return f.recipients
+}
+
 func (w *waiter) adaptForFollower(resp *http.Response) {
 	resp.Close = false
 	resp.Header = canonical(resp.Header)

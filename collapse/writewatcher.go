@@ -51,6 +51,10 @@ func (w *writeWatcher) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return http.NewResponseController(w.ResponseWriter).Hijack()
 }
 
+func (w *writeWatcher) Push(target string, opts *http.PushOptions) error {
+	return push(w.ResponseWriter, target, opts)
+}
+
 func (w *writeWatcher) CloseNotify() <-chan bool { return closeNotify(w.ctx) }
 
 func (w *writeWatcher) Unwrap() http.ResponseWriter { return w.ResponseWriter }
