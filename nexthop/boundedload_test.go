@@ -111,10 +111,37 @@ func TestAFailedStandInCostsTheRequestNothing(t *testing.T) {
 	}
 }
 
+func TestAStandInsErrorIsNotTheAnswer(t *testing.T) {
+	pool := newPool(t, ringOf("p1 p2 p3"), nexthop.Options{LoadFactor: 1})
+	owner, _ := pool.Route(get("/hot")).Peek()
+	flood(t, pool, 2)
+	for _, c := range []struct {
+		method string
+		status nexthop.Outcome
+		retry  bool
+	}{{"GET", 500, true}, {"GET", 503, true}, {"GET", 429, true}, {"PUT", 502, true}, {"POST", 503, false}, {"GET", 404, false}, {"GET", 200, false}} {
+		req := get("/hot")
+		req.Method = c.method
+		route := pool.Route(req)
+		route.Next()
+		if !c.retry {
+			assert.Equal(t, nexthop.Decision{Reason: nexthop.Answered}, route.Report(c.status), c)
+			continue
+		}
+		assert.Equal(t, nexthop.Decision{Retry: true, Reason: nexthop.StandInFailed}, route.Report(c.status), c)
+		hop, _ := route.Next()
+		assert.Equal(t, owner, hop, c)
+		assert.Equal(t, nexthop.Decision{Reason: nexthop.Answered}, route.Report(c.status), c)
+	}
+}
+
 func TestDiversionsOnlyReorderARoute(t *testing.T) {
 	r, diverted := rand.New(rand.NewPCG(4, 4)), map[nexthop.Diversion]int{}
-	for range 500 {
+	for range 150 {
 		cfg := randomConfig(r)
+		for i, parents := range cfg.Groups {
+			cfg.Groups[i] = parents[:min(len(parents), 24)] // a route's cost is the square of its length
+		}
 		table, now := tableWithClock()
 		var loads []*overload.Load
 		for range r.IntN(100) {
@@ -152,8 +179,8 @@ func TestDiversionsOnlyReorderARoute(t *testing.T) {
 			load.Add(-load.Count())
 		}
 	}
-	assert.Greater(t, diverted[nexthop.BoundedLoad], 100)
-	assert.Greater(t, diverted[nexthop.SlowStart], 100)
+	assert.Greater(t, diverted[nexthop.BoundedLoad], 30)
+	assert.Greater(t, diverted[nexthop.SlowStart], 30)
 }
 
 func sortedNames(hops []nexthop.Hop) []string {

@@ -64,3 +64,42 @@ func TestOldRequestsBuyNoRetries(t *testing.T) {
 	*now = now.Add(time.Second)
 	assert.Contains(t, pool.Explain(get("/")).String(), "room for 10 more")
 }
+
+func TestStandInsCannotMakeAStorm(t *testing.T) {
+	table, now := tableWithClock()
+	cfg := ringOf("p1 p2 p3 p4")
+	cfg.Retry = nexthop.Retry{SimpleCodes: []int{404}, MaxSimple: 3}
+	pool := newPool(t, cfg, nexthop.Options{LoadFactor: 1.25, RetryBudget: 0.2, Health: table})
+	owner, _ := pool.Route(get("/")).Peek()
+	flood(t, newPool(t, nexthop.Config{Groups: groups(owner.Addr)}, nexthop.Options{Health: table}), 10)
+
+	sent := 0
+	for range 500 {
+		first, _ := pool.Route(get("/")).Peek()
+		if first == owner {
+			require.Contains(t, pool.Explain(get("/")).String(), "no parent is passed over")
+		}
+		attempts, _ := failAll(pool, 404)
+		require.True(t, first == owner || attempts > 1, "the owner always has its chance")
+		sent += attempts
+	}
+	assert.InDelta(t, 500+100+20, sent, 1)
+
+	*now = now.Add(10 * time.Second)
+	hop, _ := pool.Route(get("/")).Peek()
+	assert.Equal(t, nexthop.BoundedLoad, hop.Diverted)
+}
+
+func TestOtherRetriesDoNotLiftTheBound(t *testing.T) {
+	table, now := tableWithClock()
+	pool := newPool(t, ringOf("p1 p2"), nexthop.Options{LoadFactor: 1.25, RetryBudget: 0.5, NoMarkdown: true, Health: table})
+	for range 200 {
+		failAll(pool, 200)
+	}
+	*now = now.Add(5 * time.Second)
+	for range 100 {
+		failAll(pool, nexthop.Broken)
+	}
+	*now = now.Add(5 * time.Second) // the retries outlive the requests that paid for them
+	assert.Len(t, flood(t, pool, 4), 2)
+}

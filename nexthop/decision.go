@@ -1,6 +1,7 @@
 package nexthop
 
 import (
+	"net/http"
 	"slices"
 
 	"github.com/cachetier/cachetier/hoststatus"
@@ -28,7 +29,7 @@ const (
 	MarkdownCode Reason = "markdown code"
 
 	// StandInFailed sends a diverted request to the parent that was passed
-	// over, though its retry limit would have stopped it.
+	// over, though its retry codes or limits would have stopped it.
 	StandInFailed Reason = "stand-in failed"
 )
 
@@ -68,7 +69,7 @@ func (r *Route) report(o Outcome, n failureDetail) Decision {
 		return Decision{Reason: NoHopLeft}
 	}
 	r.pending = false
-	if o > 0 && r.probe == (hoststatus.Probe{}) && !r.pool.plan.retry.has(o) {
+	if o > 0 && r.probe == (hoststatus.Probe{}) && (o < http.StatusBadRequest || r.diverted == 0) && !r.pool.plan.retry.has(o) {
 		return Decision{Reason: Answered}
 	}
 	return r.decide(o, n)
@@ -89,7 +90,7 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 	}
 	r.record(&d, o, n.blameless || o == Canceled)
 	r.unreached = o == NoConnection || n.unsent && o < 0
-	if d.Reason == LimitReached && r.owesFirstAttempt() {
+	if r.standInFailed(d.Reason, o, n.unsent) {
 		d.Retry, d.Reason = true, StandInFailed
 	}
 	if d.Retry && n.bodyGone {

@@ -2,6 +2,7 @@ package nexthop
 
 import (
 	"fmt"
+	"net/http"
 
 	"github.com/cachetier/cachetier/hoststatus"
 )
@@ -76,6 +77,25 @@ func (r *Route) divert(view *hoststatus.View) {
 			r.passed, r.diverted = chosen, BoundedLoad
 		}
 	}
+	if r.diverted != 0 && r.overdrawn() {
+		r.current, r.diverted = chosen, 0
+	}
+}
+
+// owesFirstAttempt reports whether the only attempt sent so far went to a
+// stand-in. The parent that was passed over might have answered it, so nothing
+// but the request's own safety may keep the request from that parent.
+func (r *Route) owesFirstAttempt() bool { return r.diverted != 0 && !r.reachedBefore }
+
+// standInFailed reports whether a request that would stop for the given reason
+// must go on to the parent that was passed over. A sick parent answers quickly,
+// so it always has room, and its errors count even if they are not retry codes.
+func (r *Route) standInFailed(stop Reason, o Outcome, unsent bool) bool {
+	if !r.owesFirstAttempt() {
+		return false
+	}
+	sick := o >= http.StatusInternalServerError || o == http.StatusTooManyRequests
+	return stop == LimitReached || stop == Answered && sick && (r.repeat != never || unsent)
 }
 
 // canStandIn reports whether a member is untried, and not suspected of being down.

@@ -155,12 +155,8 @@ func (r *Route) retryNotes() []Note {
 	}
 	addCodes(pl.retry.SimpleCodes, pl.retry.MaxSimple, false)
 	addCodes(pl.retry.MarkdownCodes, pl.retry.MaxMarkdown, true)
-	if share := pl.opts.RetryBudget; share > 0 {
-		text := "it is spent, so a request that was sent is not retried"
-		if left := r.budget().Left(share, r.health.Now()); left > 0 {
-			text = fmt.Sprintf("it has room for %d more retries of requests that were sent", left)
-		}
-		notes = append(notes, Note{fmt.Sprint("budget of ", share), text})
+	if pl.opts.RetryBudget > 0 {
+		notes = append(notes, r.budgetNote())
 	}
 	return notes
 }

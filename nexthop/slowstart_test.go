@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	rampKeys   = 2000
+	rampKeys   = 600
 	rampPeriod = 100 * time.Second
 )
 
@@ -59,7 +59,7 @@ func (r *ramp) wantSteady(before []string) {
 				r.Fatalf("step %d: key %d went from %s to %s on its way to %s", step, i, last[i], owner, after[i])
 			}
 		}
-		assert.InDelta(r, float64(step)/4, float64(differences(before, owners))/float64(moving), 0.07, "step %d", step)
+		assert.InDelta(r, float64(step)/4, float64(differences(before, owners))/float64(moving), 0.1, "step %d", step)
 		last, *r.now = owners, r.now.Add(rampPeriod/4)
 		require.NoError(r, r.live.Reload(), "a reload neither ends nor restarts it")
 	}

@@ -16,7 +16,8 @@ const (
 // there is room for ten retries, plus a given share of the requests.
 type Budget struct {
 	requests, retries recentCount
-	spending          sync.Mutex // makes testing and counting a retry one step
+	overdrafts        recentCount // the retries for which there was no room
+	spending          sync.Mutex  // makes testing and counting a retry one step
 }
 
 // A recentCount has a slot for each of the last few seconds. A slot holds its
@@ -61,7 +62,22 @@ func (b *Budget) Spend(share float64, now time.Time) bool {
 	return true
 }
 
-// Left returns how many more retries there is room for.
+// Overdraw counts a retry, whether or not there is room for it.
+func (b *Budget) Overdraw(share float64, now time.Time) {
+	if !b.Spend(share, now) {
+		b.retries.add(uint32(now.Unix()))
+		b.overdrafts.add(uint32(now.Unix()))
+	}
+}
+
+// Overdrawn reports whether Overdraw has put the budget ten retries in debt. A
+// debt can also arise when requests grow old before their retries, and that one
+// does not count.
+func (b *Budget) Overdrawn(share float64, now time.Time) bool {
+	return b.overdrafts.sum(uint32(now.Unix())) >= spareRetries && b.Left(share, now) <= -spareRetries
+}
+
+// Left returns how many more retries there is room for. It may be negative.
 func (b *Budget) Left(share float64, now time.Time) int {
 	second := uint32(now.Unix())
 	return int(min(spareRetries+share*b.requests.sum(second)-b.retries.sum(second), math.MaxInt32))
