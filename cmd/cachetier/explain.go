@@ -5,10 +5,10 @@ import (
 	"flag"
 	"fmt"
 	"net/netip"
+	"runtime"
 	"time"
 
 	"github.com/cachetier/cachetier/diag"
-	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/dryrun"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
@@ -16,6 +16,7 @@ import (
 
 func explainCommand(flags *flag.FlagSet, std streams) func(context.Context, []string) error {
 	c, line := newConfigFlags(flags), requestFlags(flags)
+	state := overloadStateFlags(flags)
 	asJSON := flags.Bool("json", false, "print a JSON object")
 	return func(_ context.Context, args []string) error {
 		if len(args) != 2 {
@@ -26,7 +27,7 @@ func explainCommand(flags *flag.FlagSet, std streams) func(context.Context, []st
 		if err != nil {
 			return usageError{err}
 		}
-		c.useTable(new(hoststatus.Table))
+		c.useTable(state.table(c.options.RetryBudget))
 		cfg, err := c.open(args[0], std.err)
 		if err != nil {
 			return err
@@ -34,7 +35,9 @@ func explainCommand(flags *flag.FlagSet, std streams) func(context.Context, []st
 		if err := checkName(cfg, req.Strategy); err != nil {
 			return err
 		}
+		printProblems(std.err, nil, state.warnings(args[0], cfg, c.options))
 		e := cfg.Explain(req)
+		runtime.KeepAlive(state)
 		if *asJSON {
 			return printJSON(std.out, explanationJSON(e, sentBy(cfg, req, e.Hops)))
 		}
@@ -77,10 +80,12 @@ type explanation struct {
 	LeftOut []nexthop.Note `json:"left_out"`
 	Retries []nexthop.Note `json:"retries"`
 	Steps   []nexthop.Note `json:"steps,omitzero"`
+
+	Diversions []nexthop.Note `json:"diversions,omitzero"`
 	sent
 }
 
 func explanationJSON(e nexthop.Explanation, s sent) explanation {
 	list := func(notes []nexthop.Note) []nexthop.Note { return append([]nexthop.Note{}, notes...) }
-	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries), e.Steps, s}
+	return explanation{e.Name, e.Source, list(e.Passed), e.Policy, e.Key, dryrun.Names(e.Hops), list(e.LeftOut), list(e.Retries), e.Steps, e.Diversions, s}
 }

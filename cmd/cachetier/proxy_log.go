@@ -33,6 +33,12 @@ func (p *proxy) trace() *nexthop.Trace {
 			if a.Pool != nil {
 				attrs = append(attrs, slog.String("rule", a.Pool.Name()))
 			}
+			if a.Hop.Diverted != 0 {
+				attrs = append(attrs, slog.String("diverted", a.Hop.Diverted.String()))
+			}
+			if a.Hop.LastResort {
+				attrs = append(attrs, slog.Bool("last_resort", true))
+			}
 			if a.Err != nil {
 				attrs = append(attrs, slog.String("error", a.Err.Error()))
 			}
