@@ -59,12 +59,15 @@ func BenchmarkLoad(b *testing.B) {
 	}
 }
 
-// BenchmarkFirstHop spreads its requests evenly over all the rules.
+// BenchmarkFirstHop spreads its requests evenly over all the remap rules. Its
+// parent.config has one line, so that only remap.config grows.
 func BenchmarkFirstHop(b *testing.B) {
 	for _, s := range shapes() {
 		for _, rules := range []int{10, 10_000} {
 			b.Run(fmt.Sprint(s.name, "/", rules), func(b *testing.B) {
-				f, urls := s.files(rules).mustLoad(b, atsconfig.Loader{}), make([]nexthop.URL, 10_000)
+				folder := s.files(rules)
+				folder["parent.config"] = ring
+				f, urls := folder.mustLoad(b, atsconfig.Loader{}), make([]nexthop.URL, 10_000)
 				for i := range urls {
 					urls[i] = request(b, fmt.Sprintf(s.url, i*7919%rules)).URL
 				}

@@ -30,13 +30,15 @@ func (r Rule) String() string { return diag.Problem{Position: r.Position, Messag
 
 // A rule is a Rule as it is carried out.
 type rule struct {
+	// What every request reads comes first, and so is fetched together.
+	from, to endpoint
+	table    tableID
+	override *nexthop.Override // nil unless the rule's pools need one
 	Rule
 	chain
-	table    tableID
-	order    int // among all the rules
-	from, to endpoint
-	pattern  *pattern.Pattern  // for the host, in a regex rule
-	override *nexthop.Override // nil unless the rule's pools need one
+
+	order   int              // among all the rules
+	pattern *pattern.Pattern // for the host, in a regex rule
 }
 
 // An endpoint is one of a rule's two URLs.
@@ -152,9 +154,10 @@ func cutScheme(word string, more ...string) (scheme, rest string, err error) {
 	if !ok || strings.Contains(scheme, "/") {
 		return "", word, nil
 	}
+	known := append([]string{"http", "https", "ws", "wss", "tunnel"}, more...)
 	switch scheme = hostname.Lower(scheme); {
-	case slices.Contains([]string{"http", "https", "ws", "wss", "tunnel"}, scheme), slices.Contains(more, scheme):
-		return scheme, rest, nil
+	case slices.Contains(known, scheme):
+		return known[slices.Index(known, scheme)], rest, nil // all rules share one string, which compares faster
 	case strings.ContainsAny(scheme, `"'`):
 		return "", "", errors.New("leave out the quotes: they would be part of the URL")
 	}

@@ -59,8 +59,27 @@ type regexSite struct {
 	paths    paths
 }
 
-// paths holds the rules of one site, sorted by path.
-type paths []pathEntry
+// paths holds the rules of one site.
+type paths struct {
+	sorted pathList
+
+	// Most sites have one rule. Going straight to it saves a large folder a read
+	// of memory that is seldom in the processor's cache.
+	only *rule
+}
+
+func (p paths) find(path string) *rule {
+	switch {
+	case p.only == nil:
+		return p.sorted.find(path)
+	case strings.HasPrefix(path, p.only.from.path):
+		return p.only
+	}
+	return nil
+}
+
+// A pathList is sorted by path.
+type pathList []pathEntry
 
 type pathEntry struct {
 	path     string
@@ -71,7 +90,10 @@ type pathEntry struct {
 
 // newPaths indexes rules, which are in file order.
 func newPaths(rules []*rule) paths {
-	p := make(paths, len(rules))
+	if len(rules) == 1 {
+		return paths{only: rules[0]}
+	}
+	p := make(pathList, len(rules))
 	for i, r := range rules {
 		p[i] = pathEntry{path: r.from.path, rule: r, earliest: r}
 	}
@@ -82,12 +104,12 @@ func newPaths(rules []*rule) paths {
 			e.earliest = p[e.shorter].earliest
 		}
 	}
-	return p
+	return paths{sorted: p}
 }
 
 // prefixFrom returns the longest prefix of path, given the index of the last
 // entry that does not sort after path. Any prefix of path is one of that entry too.
-func (p paths) prefixFrom(i int, path string) int {
+func (p pathList) prefixFrom(i int, path string) int {
 	for i >= 0 && !strings.HasPrefix(path, p[i].path) {
 		i = p[i].shorter
 	}
@@ -95,7 +117,7 @@ func (p paths) prefixFrom(i int, path string) int {
 }
 
 // find returns the earliest rule whose path is a prefix of path, or nil.
-func (p paths) find(path string) *rule {
+func (p pathList) find(path string) *rule {
 	low, high := 0, len(p)
 	for low < high {
 		if mid := (low + high) / 2; p[mid].path <= path {
@@ -183,7 +205,7 @@ func (b *builder) buildTables() {
 	for _, g := range order {
 		t, rules := &b.folder.tables[g.table], groups[g]
 		p := newPaths(rules)
-		b.checkPaths(p)
+		b.checkPaths(p.sorted)
 		if pat := rules[0].pattern; pat != nil {
 			regexSites[g.table] = append(regexSites[g.table], &regexSite{g.siteKey, pat, pat.Literals(), p})
 			continue

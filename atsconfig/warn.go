@@ -51,7 +51,7 @@ func (b *builder) whyUnmatched(r *rule) string {
 
 // checkPaths refuses two plain rules for one URL, as ATS does, and warns of the
 // regex rules that an earlier one for the same site hides.
-func (b *builder) checkPaths(p paths) {
+func (b *builder) checkPaths(p pathList) {
 	for i, e := range p {
 		switch r := e.rule; {
 		case r.pattern == nil && i > 0 && p[i-1].path == e.path:
