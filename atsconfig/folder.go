@@ -47,7 +47,8 @@ type Mapping struct {
 
 	// Status, if it is not zero, is the answer that the client gets without any
 	// hop: 301 or 307 with a Location, 404 if a rule is required and none
-	// matched, or 400 if the rule cannot make a URL of the request.
+	// matched, 400 if the rule cannot make a URL of the request, or 403 if it
+	// gives a CONNECT no port.
 	Status   int
 	Location string
 
@@ -98,6 +99,8 @@ func (f *Folder) Map(req nexthop.Request) Mapping {
 		m.Status, m.Location = http.StatusMovedPermanently, u.String()
 	case u.Scheme == "tunnel" || isWebSocket(u.Scheme) && !isWebSocket(client.Scheme):
 		m.Status = http.StatusBadRequest
+	case req.Method == http.MethodConnect && u.Port == 0:
+		m.Status = http.StatusForbidden // ATS oddity: a tunnel does not get the scheme's port
 	default:
 		f.forward(&m, &client, u)
 	}
@@ -169,13 +172,13 @@ func (f *Folder) forward(m *Mapping, client *nexthop.URL, u nexthop.URL) {
 	}
 
 	if req.Method == http.MethodConnect {
-		u.Port, u.Path = portOf(u.Scheme, u.Port), ""
+		u.Path = ""
 	}
 	req.WebSocket = isWebSocket(client.Scheme)
 	u.Scheme, client.Scheme = httpScheme(u.Scheme), httpScheme(client.Scheme)
 	req.URL, req.PristineURL, req.Remapped, req.OriginForm = u, client, true, false
 	m.Host, m.Strategy = hostname.Authority(u.Host, u.Port), s
-	if r.settings.on(pristineHost) && req.Method != http.MethodConnect {
+	if r.settings.on(pristineHost) {
 		m.Host = hostname.Authority(client.Host, client.Port)
 	}
 }

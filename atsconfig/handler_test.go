@@ -84,7 +84,7 @@ map http://keep/ http://o:81/x/ @strategy=mid @plugin=conf_remap.so @pparam=prox
 map http://raw/ http://o/x/ @strategy=raw
 map http://local/ http://ORIGIN/
 map ws://socket/ ws://ORIGIN/w/
-map https://tunnel/ http://ORIGIN/
+map https://tunnel/ http://ORIGIN/ @plugin=conf_remap.so @pparam=proxy.config.url_remap.pristine_host_hdr=1
 map http://filtered/ http://o/ @src_ip=10.0.0.1 @action=allow
 map http://signed/ http://o/ @plugin=url_sig.so
 redirect_temporary http://moved/ https://new/`, "ORIGIN", origin),

@@ -81,6 +81,8 @@ func TestErrors(t *testing.T) {
 		"map http://a/ @plugin=url_sig.so":         "needs a type",
 		"map http://first/ http://o/ @action=deny": "same URL",
 		rule + "\u00a0@action=deny":                "no-break space",
+		rule + "@plugin=“url_sig.so”":              "curly quote",
+		"map “http://a/” http://o/":                "curly quote",
 		".include missing":                         "no file",
 		".include *.config":                        "no wildcards",
 		".include remap.config":                    "includes itself",
@@ -124,6 +126,18 @@ func TestEveryFilesProblemsAreReportedAtOnce(t *testing.T) {
 		places[p.Position.String()] = true
 	}
 	assert.Equal(t, map[string]bool{"records.yaml:3": true, "parent.config:1": true, "strategies.yaml:1": true, "more:2": true, "remap.config:3": true}, places)
+}
+
+func TestBadYAMLNamesItsCause(t *testing.T) {
+	for text, want := range map[string]string{
+		"records:\n  a: 1\n\tb: 2":      "records.yaml:3: bad YAML: indent with spaces",
+		"records:\n  a:\u00a01\n  b: 2": "records.yaml:2: bad YAML: no-break space",
+		"```yaml\nrecords:":             "records.yaml:1: bad YAML: remove the Markdown fence",
+		"- records":                     "records.yaml:1: the file must be a map",
+	} {
+		_, err := files{"records.yaml": text}.load(atsconfig.Loader{})
+		assert.ErrorContains(t, err, want)
+	}
 }
 
 func TestLimits(t *testing.T) {
@@ -173,6 +187,7 @@ func TestWarnings(t *testing.T) {
 			remap(plugin + "slice.so @plugin=cache_range_requests.so @mapid=1 @volume=2 # ds 'a'"),
 			remap(plugin + "cachekey.so @pparam=--include-headers=A"),
 			remap(".deffilter f @action=deny\n.useflt F\n.unuseflt f\n.deactivatefilter ip_allow\n" + rule),
+			remap(".deffilter f @action=deny\n.useflt f\nredirect http://a/ http://o/"),
 			remap("map_with_referer http://a/ http://o/ http://no/ .*"),
 			remap(`regex_map http://^(a|b)\.test$/ http://$1.o/`),
 			remap("map http://a/ http://192.0.2.1/\nmap_with_recv_port http://b/ http://o/\nmap http://b/ http://o/"),

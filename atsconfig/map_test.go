@@ -25,6 +25,7 @@ func TestMatchingAndRewriting(t *testing.T) {
 		"map http://a/f/ http://o/to":      {"http://a/f/x", "http://o/tox", "http://a/f", "404"},
 		"map http://a/f http://o/to/":      {"http://a/f/x", "http://o/to/x", "http://a/f", "http://o/to/", "http://a/f;p", "http://o/to/;p"},
 		"map http://a/f http://O:80":       {"http://a/f//x", "http://O:80//x", "http://a/f@evil", "http://O:80/@evil"},
+		"map http://a/– http://o/’":        {"http://a/–x", "http://o/’x"},
 		"map http://a/f// http://o/":       {"http://a/fx", "http://o/x"},
 		"map a:81 http://u:pw@o/t?q#f":     {"http://a:81/x?y", "http://o/t/x?y"},
 		"map http://a/ http://o/t;p":       {"http://a/;x", "http://o/t;x|http://o/t;p/;x", "http://a/x;", "http://o/t/x|http://o/t;p/x;"},
@@ -32,7 +33,8 @@ func TestMatchingAndRewriting(t *testing.T) {
 		"map /p http://o/":                 {"https://any:81/p/x", "http://o/x"},
 		"map ws://a/ wss://o/":             {"ws://a/x", "https://o/x", "http://a/x", "404"},
 		"map http://a/ ws://o/":            {"http://a/x", "400"},
-		"map https://a/ http://o/to":       {"CONNECT https://a:443", "http://o:80", "CONNECT https://a:80", "404"},
+		"map https://a/ http://o/":         {"CONNECT https://a:443", "403"},
+		"map https://a/ http://o:80/to":    {"CONNECT https://a:443", "http://o:80", "CONNECT https://a:80", "404"},
 		"reverse_map http://a/ http://o/":  {"http://a/", "404"},
 
 		`REGEX_MAP http://(x)?(B+)\.test:81/p http://$1$2.$0/$1`: {"http://BB.test:81/p", "http://bb.bb.test/$1", "http://ab.test:81/p", "http://b.b.test/$1|404", "http://b.test/p", "404"},
@@ -158,7 +160,7 @@ func TestBypass(t *testing.T) {
 	const remap = `map http://a/ http://o/
 map http://origins/ http://o/ @strategy=origins
 map http://local/ http://127.0.0.1/ @strategy=path
-map https://a/ https://o/
+map https://a/ https://o:443/
 map http://keep/ http://o/ @plugin=conf_remap.so @pparam=proxy.config.http.uncacheable_requests_bypass_parent=0`
 	const dynamic, off = "http.cache.cache_urls_that_look_dynamic=0", "http.uncacheable_requests_bypass_parent=0"
 	for _, c := range []struct {
@@ -218,7 +220,7 @@ func TestARuleHasItsOwnFailureSettings(t *testing.T) {
 	f := files{
 		"parent.config":  "dest_domain=. parent=a:80;b:80 go_direct=false",
 		"records.config": "CONFIG proxy.config.http.parent_proxy.fail_threshold INT 2",
-		"touchy.config":  "CONFIG proxy.config.http.parent_proxy.fail_threshold INT 1\nCONFIG proxy.config.http.parent_proxy.enable_parent_timeout_markdowns INT 1",
+		"touchy.config":  "CONFIG proxy.config.http.parent_proxy.fail_threshold INT 9\nCONFIG proxy.config.http.parent_proxy.fail_threshold INT 1\nCONFIG proxy.config.http.parent_proxy.enable_parent_timeout_markdowns INT 1",
 		"remap.config": "map /usual http://o/\nmap /touchy http://o/ @plugin=conf_remap.so @pparam=touchy.config\n" +
 			"map /calm http://o/ @pparam=touchy.config @plugin=/lib/conf_remap.so" + parent + "disable_parent_markdowns=1" + parent + "total_connect_attempts=1",
 	}.mustLoad(t, atsconfig.Loader{})

@@ -1,6 +1,7 @@
 package atsconfig
 
 import (
+	"cmp"
 	"fmt"
 	"path"
 	"slices"
@@ -82,6 +83,11 @@ func (b *builder) applyOptions(r *rule, l line) {
 		early   []string // arguments that come before any plugin
 	)
 	referer := len(l.words) > 3 && strings.HasSuffix(hostname.Lower(l.words[0]), "map_with_referer")
+	filter := func(what string) {
+		if r.table <= hostlessTable { // ATS does not filter a redirect
+			b.guard(&r.chain, l.pos, what)
+		}
+	}
 	for i, o := range l.options {
 		switch {
 		case o.key == "plugin":
@@ -98,7 +104,7 @@ func (b *builder) applyOptions(r *rule, l line) {
 		case o.key == "strategy":
 			b.report.Errorf(l.pos, "@strategy must be the rule's first option, which is where ATS reads its name") // ATS oddity
 		case o.isFilter():
-			b.guard(&r.chain, l.pos, "the rule's filter")
+			filter("the rule's filter")
 		case o.key == "map_with_referer":
 			referer = len(l.words) > 3
 		case o.key != "mapid" && o.key != "volume":
@@ -111,10 +117,10 @@ func (b *builder) applyOptions(r *rule, l line) {
 		b.report.Warnf(l.pos, diag.NoEffect, "@pparam has no effect without @plugin")
 	}
 	if len(b.active) > 0 {
-		b.guard(&r.chain, l.pos, "the filter of an earlier .activatefilter")
+		filter("the filter of an earlier .activatefilter")
 	}
 	if referer && b.settings.on(refererFilter) {
-		b.guard(&r.chain, l.pos, "the Referer filter")
+		filter("the Referer filter")
 	}
 	for _, p := range plugins {
 		b.applyPlugin(&r.chain, p)
@@ -223,6 +229,9 @@ func (b *builder) confRemapArg(pos diag.Position, arg string) []assignment {
 		parse = b.parseRecordsConfig
 	}
 	list, others := parse(text)
+	slices.Reverse(list) // the last value of each setting is all that matters
+	slices.SortStableFunc(list, func(x, y assignment) int { return cmp.Compare(x.id, y.id) })
+	list = slices.CompactFunc(list, func(x, y assignment) bool { return x.id == y.id })
 	b.overrides[file] = list
 	if others == 0 && b.report.Faults() == faults && !slices.ContainsFunc(list, func(v assignment) bool { return b.isPerRule(v.id) }) {
 		b.report.Errorf(pos, "conf_remap: %s has no setting that a rule can change, in the format of ATS %d", conftext.Quote(arg), b.folder.version)

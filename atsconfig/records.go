@@ -160,13 +160,25 @@ func (r *yamlReader) failSyntax(text conftext.Text, err error) {
 	if _, err := fmt.Sscanf(cause, "line %d:", &pos.Line); err == nil {
 		_, cause, _ = strings.Cut(cause, ": ")
 	}
-	for at, line := range text.AllLines() {
-		if indent := line[:len(line)-len(strings.TrimLeft(line, " \t\u00a0"))]; strings.Trim(indent, " ") != "" && at.Line >= pos.Line {
-			pos, cause = at, "indent with plain spaces, not tabs or no-break spaces"
+	for at, line := range text.AllLines() { // the parser may be a line out
+		if mistake := pastingMistake(line); mistake != "" && pos.Line-1 <= at.Line && at.Line <= pos.Line+1 {
+			pos, cause = at, mistake
 			break
 		}
 	}
 	r.failf(pos, "bad YAML: %s", cause)
+}
+
+func pastingMistake(line string) string {
+	switch {
+	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+		return "indent with spaces, not tabs"
+	case strings.Contains(line, "\u00a0"):
+		return "no-break space: use a plain space"
+	case strings.HasPrefix(line, "```"):
+		return "remove the Markdown fence"
+	}
+	return ""
 }
 
 func (r *yamlReader) position(n *yaml.Node) diag.Position {

@@ -133,7 +133,7 @@ func (b *builder) split(pos diag.Position, text string) (l line, ok bool) {
 			return l, false
 		}
 		inComment = inComment || word[0] == '#'
-		if err := conftext.Lookalike(word); err != nil && !inComment && (word[0] != '@' || strings.ContainsRune(word, '\u00a0')) {
+		if err := conftext.Lookalike(plainPart(word)); err != nil && !inComment {
 			b.failf(pos, "%v", err) // it could hide a filter
 			return l, false
 		}
@@ -148,6 +148,21 @@ func (b *builder) split(pos diag.Position, text string) (l line, ok bool) {
 		}
 	}
 	return l, true
+}
+
+// plainPart leaves out what may rightly hold any character but a blank: the path
+// of a URL, and a plugin's argument.
+func plainPart(word string) string {
+	if strings.ContainsAny(word, "\u00a0\u202f") {
+		return word
+	}
+	if strings.HasPrefix(hostname.Lower(word), "@pparam=") {
+		return ""
+	}
+	if word[0] != '@' {
+		word, _, _ = strings.Cut(strings.Replace(word, "://", ":", 1), "/")
+	}
+	return word
 }
 
 // directive carries out a line that starts with a dot. A bad one fails even a
