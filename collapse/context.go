@@ -108,23 +108,23 @@ func Shared(resp *http.Response) bool {
 // do not show through.
 type responseContext struct {
 	context.Context
-	sent, returned context.Context // the fetch's, before and after
-	shared         *http.Response  // nil if not shared
+	owner *waiter // settled with a response
 }
 
 func (c *responseContext) Value(key any) any {
-	if c.shared != nil && key == (sharedKey{c.shared}) {
+	w, f := c.owner, c.owner.answer
+	if key == (sharedKey{&w.resp}) && (w.led != f || Shared(f.body.source)) {
 		return true
 	}
-	if v := c.returned.Value(key); added(c.sent.Value(key), v) {
+	if v := f.resp.Request.Context().Value(key); v != nil && added(f.req.Context().Value(key), v) {
 		return v
 	}
 	return c.Context.Value(key)
 }
 
-// added reports whether a context value is surely not the one it was before.
+// added reports whether a context value, which is not nil, is surely not the one it was before.
 func added(before, after any) bool {
-	if _, ok := after.(context.Context); ok || after == nil {
+	if _, ok := after.(context.Context); ok {
 		return false // package context finds a canceler this way; keep the caller's
 	}
 	return before == nil || reflect.ValueOf(after).Comparable() && after != before

@@ -40,8 +40,9 @@ type waiter struct {
 	err      error
 
 	// Held here to save allocations.
-	resp http.Response
-	body reader
+	resp    http.Response
+	respCtx responseContext
+	body    reader
 }
 
 // newWaiter returns nil if req must go alone.
@@ -189,11 +190,8 @@ func (w *waiter) responseRequest() *http.Request {
 		}
 		req = returned
 	}
-	ctx := &responseContext{Context: w.req.Context(), sent: f.req.Context(), returned: returned.Context()}
-	if w.led != f || Shared(f.body.source) {
-		ctx.shared = &w.resp
-	}
-	return req.WithContext(ctx)
+	w.respCtx = responseContext{w.req.Context(), w}
+	return req.WithContext(&w.respCtx)
 }
 
 // setTrailer copies the trailer of the fetch to w's response. It comes too
