@@ -47,6 +47,16 @@ func (f *collapseFlags) define(flags *flag.FlagSet) {
 	})
 }
 
+// checkGiven refuses the flags that tune collapsing if it is off.
+func (f *collapseFlags) checkGiven(flags *flag.FlagSet) (err error) {
+	flags.Visit(func(given *flag.Flag) {
+		if !f.collapse && strings.HasPrefix(given.Name, "collapse-") {
+			err = errors.New("-" + given.Name + " needs -collapse")
+		}
+	})
+	return err
+}
+
 // capFlag defines a flag for one of collapse's caps, which take a negative value
 // to mean none at all.
 func capFlag(flags *flag.FlagSet, to *int64, name, usage string) {

@@ -23,14 +23,25 @@ func parseCollapseFlags(args ...string) (collapse.Options, error) {
 	flags := flag.NewFlagSet("proxy", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	f.define(flags)
-	err := flags.Parse(args)
-	return f.collapseOptions, err
+	if err := flags.Parse(args); err != nil {
+		return collapse.Options{}, err
+	}
+	return f.collapseOptions, f.checkGiven(flags)
+}
+
+func TestCollapseFlagsNeedCollapse(t *testing.T) {
+	_, err := parseCollapseFlags()
+	require.NoError(t, err)
+	_, err = parseCollapseFlags("-collapse-max-disk=0")
+	require.EqualError(t, err, "-collapse-max-disk needs -collapse")
+	_, err = parseCollapseFlags("-collapse=false", "-collapse-delay=1s")
+	require.EqualError(t, err, "-collapse-delay needs -collapse")
 }
 
 func TestCollapseFlags(t *testing.T) {
 	dir := t.TempDir()
 	got, err := parseCollapseFlags("-collapse-delay=1s", "-collapse-retries=-1", "-collapse-max-memory=3GiB",
-		"-collapse-max-flight-memory=4096", "-collapse-max-disk=0", "-collapse-temp-dir", dir)
+		"-collapse-max-flight-memory=4096", "-collapse-max-disk=0", "-collapse-temp-dir", dir, "-collapse")
 	require.NoError(t, err)
 	assert.Equal(t, collapse.Options{
 		Delay: time.Second, Retries: -1, MaxMemory: 3 << 30, MaxFlightMemory: 4096, MaxDisk: -1, TempDir: dir,
