@@ -41,7 +41,7 @@ func proxyCommand(flags *flag.FlagSet, std streams) func(context.Context, []stri
 		if err := p.check(); err != nil {
 			return usageError{err}
 		}
-		p.followIdleTimeout(flags)
+		p.followIdleTimeout()
 		p.stats.parents = newParentCounters(&p.health)
 
 		signal.Ignore(syscall.SIGPIPE) // or the proxy ends with whoever reads its log

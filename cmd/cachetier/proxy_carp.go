@@ -60,7 +60,7 @@ func (p *proxy) withCARP(h *httpproxy.Handler) (http.Handler, error) {
 	p.reloadFile(p.carpPath, node.Reload)
 	remap := p.remapper(h.Origin)
 	h.Middleware = func(next http.Handler) http.Handler {
-		return &carp.Handler{Node: node, Next: p.fromMembers(next), Remap: remap, Dump: p.carpDump, ErrorHandler: p.fail}
+		return liftReadTimeout(&carp.Handler{Node: node, Next: p.fromMembers(next), Remap: remap, Dump: p.carpDump, ErrorHandler: p.fail})
 	}
 	if h.Origin == nil {
 		return withMembersScheme(h), nil

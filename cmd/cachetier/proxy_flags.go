@@ -96,10 +96,8 @@ func (p *proxyFlags) atMostIdle(limit time.Duration) time.Duration {
 
 // followIdleTimeout shortens the default -response-timeout. A silent hop is left
 // to that limit, because only it lets the request go on to the next hop.
-func (p *proxyFlags) followIdleTimeout(flags *flag.FlagSet) {
-	given := false
-	flags.Visit(func(f *flag.Flag) { given = given || f.Name == "response-timeout" })
-	if !given {
+func (p *proxyFlags) followIdleTimeout() {
+	if !p.isGiven("response-timeout") {
 		p.responseTimeout = p.atMostIdle(p.responseTimeout)
 	}
 }

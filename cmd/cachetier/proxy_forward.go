@@ -23,6 +23,7 @@ func (p *proxy) forwarder(upstream http.RoundTripper) *httpproxy.Handler {
 		Allow: p.allow, AllowTunnel: p.allowTunnel,
 		IdleTimeout:           p.idleTimeout,
 		ResponseHeaderTimeout: -1, // each attempt has -response-timeout
+		Middleware:            liftReadTimeout,
 		ErrorHandler:          p.fail,
 	}
 	if o := p.origin; o != nil {

@@ -70,15 +70,9 @@ func adminServer(handler http.Handler) *http.Server {
 // server bounds the waits that the proxy's handler never sees.
 func (p *proxy) server(handler http.Handler) *http.Server {
 	return &http.Server{
-		// This covers the header, and the body of a request that the server refuses
-		// by itself. The handler lets any other body take as long as it keeps moving.
-		ReadTimeout: p.atMostIdle(requestTimeout),
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if r.ContentLength != 0 {
-				_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // fails only once the client has gone
-			}
-			handler.ServeHTTP(w, r)
-		}),
+		Handler: handler,
+		// This covers the header, and any body that liftReadTimeout does not see.
+		ReadTimeout:                  p.atMostIdle(requestTimeout),
 		IdleTimeout:                  p.atMostIdle(keepAliveTimeout),
 		DisableGeneralOptionsHandler: true,
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
@@ -86,6 +80,27 @@ func (p *proxy) server(handler http.Handler) *http.Server {
 			return ctx
 		},
 	}
+}
+
+// liftReadTimeout lets the body of an admitted request take as long as it keeps moving.
+func liftReadTimeout(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.ContentLength != 0 {
+			_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // fails only once the client has gone
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// boundLastWrite limits the server's wait to send a short answer that next has
+// given by itself, outside the forwarder.
+func (p *proxy) boundLastWrite(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r)
+		if p.idleTimeout > 0 {
+			_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(p.idleTimeout)) // fails only once the client has gone
+		}
+	})
 }
 
 func (s *servers) track(next http.Handler) http.Handler {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -63,4 +64,38 @@ func TestTheProxyOutlivesItsLogsReader(t *testing.T) {
 	stderr.Close()
 	require.NoError(t, cmd.Process.Signal(syscall.SIGTERM)) // which is logged
 	assert.NoError(t, cmd.Wait())
+}
+
+func TestAFoldersOwnAnswersAreBoundedToo(t *testing.T) {
+	inFolder(t, "remap.config", "map http://www.test/ http://origin.test/\n")
+	p := startProxy(t, "-idle-timeout 1s -config .")
+	stalled, deaf := dial(t, p.addr), dial(t, p.addr)
+	giveUp := time.Now().Add(time.Minute)
+	require.NoError(t, errors.Join(stalled.SetDeadline(giveUp), deaf.SetDeadline(giveUp)))
+
+	fmt.Fprint(stalled, "POST / HTTP/1.1\r\nHost: other.test\r\nContent-Length: 5\r\n\r\n")
+	_, err := io.ReadAll(stalled)
+	assert.NoError(t, err)
+	for err = nil; err == nil; {
+		_, err = fmt.Fprint(deaf, strings.Repeat("GET / HTTP/1.1\r\nHost: other.test\r\n\r\n", 100))
+	}
+	assert.NotErrorIs(t, err, os.ErrDeadlineExceeded)
+}
+
+// Each pause is far below the limit, and their sum is above it.
+func TestASteadyUploadOutlastsTheReadTimeout(t *testing.T) {
+	p := startProxy(t, "-idle-timeout 3s -origin http://"+serveFunc(t, func(w http.ResponseWriter, r *http.Request) {
+		n, _ := io.Copy(io.Discard, r.Body)
+		fmt.Fprint(w, "got ", n)
+	}))
+	conn := dial(t, p.addr)
+	fmt.Fprint(conn, "POST / HTTP/1.0\r\nContent-Length: 40\r\n\r\n")
+	ticks := time.Tick(100 * time.Millisecond)
+	for range 40 {
+		<-ticks
+		fmt.Fprint(conn, "x")
+	}
+	got, err := io.ReadAll(conn)
+	assert.NoError(t, err)
+	assert.Contains(t, string(got), "got 40")
 }

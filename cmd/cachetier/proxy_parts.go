@@ -29,14 +29,12 @@ func (p *proxy) assemble(ctx context.Context) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
+	forwarder := p.forwarder(p.withCollapse(upstream))
 	if live, ok := p.liveFolder(); ok {
-		return p.withFolder(live, p.forwarder(p.withCollapse(upstream)))
+		handler, err := p.withFolder(live, forwarder)
+		return p.boundLastWrite(handler), err
 	}
-	handler, err := p.withCARP(p.forwarder(p.withCollapse(upstream)))
-	if err != nil {
-		return nil, err
-	}
-	return handler, nil
+	return p.withCARP(forwarder)
 }
 
 func readSecret(path string) (string, error) {
