@@ -1,0 +1,105 @@
+// Package metrics exports the work of a [nexthop.Transport], and of the
+// collapse, carp and icp packages, to Prometheus:
+//
+//	prometheus.MustRegister(metrics.NewCollector(transport, metrics.Options{}))
+//
+// No label comes from a request. A parent has series of its own only while a
+// strategy lists it. docs/monitoring.md describes every metric.
+package metrics
+
+import (
+	"slices"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/cachetier/cachetier/carp"
+	"github.com/cachetier/cachetier/collapse"
+	"github.com/cachetier/cachetier/contrib/internal/hooks"
+	"github.com/cachetier/cachetier/icp"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+// Options name what a collector reports on besides its transport. All are
+// optional.
+type Options struct {
+	// Strategies are those that requests bring in their context, such as a config
+	// folder or the Reloader that holds it. Their parents are reported beside
+	// those of the transport's own Strategy. Only a [nexthop.Inspector] can list
+	// its parents. Attempts on a parent that none lists are labeled "other".
+	Strategies []nexthop.Strategy
+
+	// Collapse is a *collapse.Transport or a *collapse.Handler.
+	Collapse interface{ Stats() collapse.Stats }
+
+	CARP *carp.Node
+	ICP  *icp.Node
+}
+
+// NewCollector returns a collector for t and for what opts names. It adds hooks
+// to t.Trace and keeps those that are there, so call it after setting t's fields
+// and before t's first use. If t is nil, no attempts are counted.
+//
+// The collector is safe for concurrent use, and starts no goroutine. To register
+// two, give each a label with [prometheus.WrapRegistererWith].
+func NewCollector(t *nexthop.Transport, opts Options) prometheus.Collector {
+	parents := &parentCollector{strategies: slices.Clone(opts.Strategies), totals: map[string]*tally{}}
+	all := collectors{parents}
+	if t != nil {
+		decisions := newDecisionCounters()
+		parents.strategies = append(parents.strategies, t.Strategy)
+		hooks.Add(t, nexthop.Trace{Done: parents.recent.done, LateFailure: parents.recent.lateFailure})
+		hooks.Add(t, nexthop.Trace{Done: decisions.done, NoHop: decisions.noHop})
+		all = append(all, decisions.retries, decisions.denied, decisions.diverted, decisions.noHops)
+	}
+	if opts.Collapse != nil {
+		all = append(all, collapseCollector(opts.Collapse.Stats))
+	}
+	if opts.CARP != nil {
+		all = append(all, carpCollector(opts.CARP))
+	}
+	if opts.ICP != nil {
+		all = append(all, icpCollector(opts.ICP))
+	}
+	return all
+}
+
+type collectors []prometheus.Collector
+
+func (all collectors) Describe(ch chan<- *prometheus.Desc) {
+	for _, c := range all {
+		c.Describe(ch)
+	}
+}
+
+func (all collectors) Collect(ch chan<- prometheus.Metric) {
+	for _, c := range all {
+		c.Collect(ch)
+	}
+}
+
+const prefix = "cachetier_"
+
+// A family is a metric whose values are read at each scrape.
+type family struct {
+	desc *prometheus.Desc
+	kind prometheus.ValueType
+}
+
+func counter(name, help string, labels ...string) family {
+	return family{prometheus.NewDesc(prefix+name+"_total", help, labels, nil), prometheus.CounterValue}
+}
+
+func gauge(name, help string, labels ...string) family {
+	return family{prometheus.NewDesc(prefix+name, help, labels, nil), prometheus.GaugeValue}
+}
+
+func sample[N int | int64 | uint64](f family, value N, labels ...string) prometheus.Metric {
+	return prometheus.MustNewConstMetric(f.desc, f.kind, float64(value), labels...)
+}
+
+func oneIf(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
