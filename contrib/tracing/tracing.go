@@ -1,0 +1,180 @@
+// Package tracing records an OpenTelemetry span for each attempt of a
+// [nexthop.Transport]:
+//
+//	client := &http.Client{Transport: tracing.NewTransport(transport, tracing.Options{})}
+//
+// Each span is a child of the span in the request's context. It names the hop
+// and what the route decided, and the hop gets its ID in the traceparent field.
+// docs/monitoring.md lists the attributes.
+package tracing
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"sync/atomic"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/cachetier/cachetier/contrib/internal/hooks"
+	"github.com/cachetier/cachetier/nexthop"
+)
+
+const scope = "github.com/cachetier/cachetier/contrib/tracing"
+
+// Options say where spans go and how a hop is told of them.
+type Options struct {
+	// TracerProvider makes the spans. Nil means the global one.
+	TracerProvider trace.TracerProvider
+
+	// Propagator writes each span into its attempt's header. Nil means the global
+	// one or, if none has been set, W3C Trace Context.
+	Propagator propagation.TextMapPropagator
+}
+
+// A Transport is a [nexthop.Transport] whose attempts are traced. Make one with
+// [NewTransport]. It is safe for concurrent use.
+type Transport struct {
+	base       *nexthop.Transport
+	tracer     trace.Tracer
+	propagator propagation.TextMapPropagator
+}
+
+// NewTransport returns a Transport to use in place of base, which must not be
+// nil. It adds to base.Trace and base.Wrap and keeps what is there, so call it
+// once, after setting base's fields and before base's first use. An existing
+// Wrap finds the attempt's span in its request's context.
+//
+// A request that is given straight to base.RoundTrip, as by an icp.Transport
+// whose Fetcher it is, still gets spans. They lack the pool and the decision.
+func NewTransport(base *nexthop.Transport, opts Options) *Transport {
+	if opts.TracerProvider == nil {
+		opts.TracerProvider = otel.GetTracerProvider()
+	}
+	t := &Transport{base: base, tracer: opts.TracerProvider.Tracer(scope), propagator: opts.Propagator}
+	hooks.Add(base, nexthop.Trace{Start: t.start, Done: t.done, NoHop: recordNoHop})
+	wrap := base.Wrap
+	base.Wrap = func(hop nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		if wrap != nil {
+			if wrapped := wrap(hop, next); wrapped != nil {
+				next = wrapped
+			}
+		}
+		return &sender{t, hop, next}
+	}
+	return t
+}
+
+// RoundTrip implements [http.RoundTripper].
+func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
+	r, c := t.begin(r)
+	defer c.end()
+	return t.base.RoundTrip(r)
+}
+
+// Connect is [nexthop.Transport.Connect], with a span for each attempt. The
+// CONNECT request that a parent gets has no traceparent.
+func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
+	r, c := t.begin(r)
+	defer c.end()
+	return t.base.Connect(r)
+}
+
+// CloseIdleConnections closes the connections that are not carrying a request.
+func (t *Transport) CloseIdleConnections() { t.base.CloseIdleConnections() }
+
+// A call is one request's series of attempts. It ties the hooks to Wrap, which
+// the caller's context cannot do, because many requests may share that at once.
+type call struct {
+	request  *http.Request
+	attempts int
+	span     trace.Span  // of the attempt under way, or nil
+	ended    atomic.Bool // the context lives on in the response, and may be used again
+}
+
+type callKey struct{ t *Transport }
+
+func (t *Transport) begin(r *http.Request) (*http.Request, *call) {
+	c := &call{request: r}
+	return r.WithContext(context.WithValue(r.Context(), callKey{t}, c)), c
+}
+
+func (c *call) end() {
+	c.ended.Store(true)
+	if c.span != nil { // a hook or a Wrap has panicked
+		c.span.End()
+	}
+}
+
+// callOf returns nil for a request that did not come through t.
+func (t *Transport) callOf(ctx context.Context) *call {
+	if c, ok := ctx.Value(callKey{t}).(*call); ok && !c.ended.Load() {
+		return c
+	}
+	return nil
+}
+
+func (t *Transport) start(ctx context.Context, a nexthop.Attempt) {
+	if c := t.callOf(ctx); c != nil {
+		c.span = startSpan(ctx, t.tracer, c.request, a.Hop)
+		recordRoute(c.span, a.Pool, c.attempts)
+		c.attempts++
+	}
+}
+
+func (t *Transport) done(ctx context.Context, a nexthop.Attempt) {
+	if c := t.callOf(ctx); c != nil && c.span != nil {
+		recordOutcome(c.span, a.Outcome, a.Err)
+		recordDecision(c.span, a)
+		c.span.End()
+		c.span = nil
+	}
+}
+
+// A sender carries one attempt, under its span.
+type sender struct {
+	transport *Transport
+	hop       nexthop.Hop
+	next      http.RoundTripper
+}
+
+func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
+	t := s.transport
+	if c := t.callOf(r.Context()); c != nil && c.span != nil {
+		return s.next.RoundTrip(t.withSpan(r, c.span))
+	}
+	span := startSpan(r.Context(), t.tracer, r, s.hop)
+	defer span.End()
+	resp, err := s.next.RoundTrip(t.withSpan(r, span))
+	recordOutcome(span, nexthop.OutcomeOf(resp, err), err)
+	return resp, err
+}
+
+// withSpan returns a copy of r that has the span in its context and its header.
+func (t *Transport) withSpan(r *http.Request, span trace.Span) *http.Request {
+	// A request that an inner Wrap makes for itself is no part of this call.
+	ctx := context.WithValue(trace.ContextWithSpan(r.Context(), span), callKey{t}, nil)
+	r = r.WithContext(ctx)
+	r.Header = r.Header.Clone()
+	fields := propagation.MapCarrier{}
+	t.currentPropagator().Inject(ctx, fields)
+	if fields.Get("traceparent") != "" {
+		r.Header.Del("Tracestate") // it belongs to the traceparent that is being replaced
+	}
+	for name, value := range fields {
+		r.Header.Set(name, value)
+	}
+	return r
+}
+
+func (t *Transport) currentPropagator() propagation.TextMapPropagator {
+	if t.propagator != nil {
+		return t.propagator
+	}
+	if global := otel.GetTextMapPropagator(); len(global.Fields()) > 0 {
+		return global
+	}
+	return propagation.TraceContext{}
+}
