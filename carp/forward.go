@@ -3,15 +3,89 @@ package carp
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	"io"
+	"net"
 	"net/http"
 	"net/netip"
 	"slices"
+	"strings"
+	"time"
 
+	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/upstream"
 	"github.com/cachetier/cachetier/nexthop"
 )
+
+// maxForwards bounds the time that one request can spend on dead members.
+const maxForwards = 8
+
+// A route is the way of one request to its owner.
+type route struct {
+	roster *roster
+	url    nexthop.URL // what was ranked
+	ahead  []int       // the members to try before serving it here
+	self   int         // this host, or -1 if it is not a member that is up
+	owner  bool        // this host is one of the owners
+	kept   bool        // the request has been counted as served here
+	proxy  bool        // the client sent an absolute URL, so the owner gets one
+}
+
+// plan ranks a request. If it has no route to follow, the request is to be
+// served here with the placement returned.
+func (n *Node) plan(ro *roster, r *http.Request, c claim) (*route, Placement) {
+	if c.routed {
+		n.counts.routed.Add(1)
+		return nil, Placement{Routed: true, MayStore: true}
+	}
+	u, ok := ro.urlOf(r)
+	if !ok || ro.exemption(r.Method, &u, c.carpable) != "" {
+		n.counts.exempt.Add(1)
+		return nil, Placement{MayStore: ok}
+	}
+	isSelf := func(i int) bool { return ro.members[i].self }
+	standing := ro.standing(u, ro.health)
+	rt := &route{roster: ro, url: u, ahead: standing, self: -1, owner: slices.ContainsFunc(ro.owners(standing), isSelf)}
+	if place := slices.IndexFunc(standing, isSelf); place >= 0 {
+		rt.ahead, rt.self = standing[:place], standing[place]
+	}
+	if len(rt.ahead) == 0 {
+		return nil, n.keep(rt)
+	}
+	rt.ahead = rt.ahead[:min(len(rt.ahead), maxForwards)]
+	return rt, Placement{}
+}
+
+// keep counts a ranked request that is served here.
+func (n *Node) keep(rt *route) Placement {
+	if !rt.kept {
+		n.counts.notForwarded.Add(1)
+		if rt.self >= 0 {
+			rt.roster.states[rt.self].notForwarded.Add(1)
+		}
+	}
+	return Placement{MayStore: rt.self >= 0}
+}
+
+// urlOf returns the URL that decides r's owner, and whether it can be forwarded.
+func (a *Array) urlOf(r *http.Request) (nexthop.URL, bool) {
+	u := nexthop.RequestFrom(r).URL
+	host, port, ok := splitAuthority(cmp.Or(r.URL.Host, r.Host))
+	if r.Host != "" && ok {
+		host, port, ok = splitAuthority(r.Host)
+	}
+	if a.cfg.Mode == PreRemap {
+		u.Host, u.Port = host, port
+	}
+	return u, ok && (u.Scheme == "http" || u.Scheme == "https") && u.Path != "*"
+}
+
+func splitAuthority(authority string) (host string, port uint16, ok bool) {
+	host, port, err := hostname.Split(strings.TrimSuffix(authority, ":"))
+	bareIPv6 := strings.Contains(host, ":") && authority[0] != '['
+	return host, port, err == nil && !bareIPv6
+}
 
 // A forward is one request being sent along its route. It is the request's
 // Strategy: the members that outrank this host, and then a direct hop that
@@ -103,4 +177,58 @@ func (n *Node) originOf(ctx context.Context, u *nexthop.URL) (origin, bool) {
 	}
 	ip := addrs[max(slices.IndexFunc(addrs, netip.Addr.Is4), 0)]
 	return origin{netip.AddrPortFrom(ip, cmp.Or(u.Port, hostname.DefaultPort(u.Scheme))), u.Scheme}, true
+}
+
+// init reads the Node's fields, which its maker sets after NewNode.
+func (n *Node) init() {
+	n.once.Do(func() {
+		if n.peers = n.Peers; n.peers == nil {
+			n.peers = &http.Transport{
+				DialContext:           n.dial,
+				TLSClientConfig:       n.TLSConfig,
+				DisableCompression:    true, // the client's Accept-Encoding passes as it is
+				MaxIdleConnsPerHost:   256,
+				IdleConnTimeout:       90 * time.Second,
+				TLSHandshakeTimeout:   max(n.connectTimeout(), 0),
+				ExpectContinueTimeout: time.Second,
+			}
+		}
+		f := &n.forwarder
+		f.Base, f.Trace = n.peers, &nexthop.Trace{Done: attemptDone, LateFailure: attemptDone}
+		if n.Peers != nil {
+			f.Base = opaque{n.Peers}
+		}
+		f.ConnectTimeout, f.ResponseHeaderTimeout = n.ConnectTimeout, n.ResponseHeaderTimeout
+		// Via ends a loop between members that fail to trust each other. A random
+		// name works without Self, and tells an origin nothing of the array.
+		f.Self = hoststatus.Self{Names: []string{"carp-" + rand.Text()[:12]}}
+	})
+}
+
+// opaque has nexthop call the user's Peers itself, and not just borrow its settings.
+type opaque struct{ http.RoundTripper }
+
+func (n *Node) connectTimeout() time.Duration { return cmp.Or(n.ConnectTimeout, 10*time.Second) }
+
+func (n *Node) connectContext(ctx context.Context) (context.Context, context.CancelFunc) {
+	if n.ConnectTimeout < 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeout(ctx, n.connectTimeout())
+}
+
+// dial connects from the address by which the other members know this host, so
+// that they trust it though it has several.
+func (n *Node) dial(ctx context.Context, network, addr string) (net.Conn, error) {
+	ctx, cancel := n.connectContext(ctx)
+	defer cancel()
+	d := net.Dialer{Resolver: n.Resolver}
+	if source := n.roster().source; source.IsValid() {
+		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(source, 0))
+		if conn, err := d.DialContext(ctx, network, addr); err == nil || ctx.Err() != nil {
+			return conn, err
+		}
+		d.LocalAddr = nil // it may be of the wrong family, or belong to a NAT
+	}
+	return d.DialContext(ctx, network, addr)
 }

@@ -3,12 +3,63 @@ package carp
 import (
 	"errors"
 	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
+	"unicode"
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
+	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/nexthop"
 )
+
+// Load reads the carp.config at path with the default settings.
+func Load(path string) (*Array, error) { return Loader{}.Load(path) }
+
+// Parse reads r with the default settings. Messages call it name.
+func Parse(name string, r io.Reader) (*Array, error) { return Loader{}.Parse(name, r) }
+
+// A Loader holds the settings for reading a carp.config. The zero value has the
+// plugin's hash, and takes no member for this host.
+//
+// Loading touches no network and changes no shared state. A failed load returns
+// a [*diag.Error] that lists every problem, and no array.
+type Loader struct {
+	// Options.Self says which member this host is, whatever its Mode.
+	Options nexthop.Options
+
+	Hash Hash
+
+	// Lenient skips a bad line with a warning, as ATS does, instead of failing.
+	// A skipped member changes the owner of other members' URLs too.
+	Lenient bool
+}
+
+// Load reads the file at path.
+func (l Loader) Load(path string) (*Array, error) { return l.LoadFS(conftext.OS{}, path) }
+
+// LoadFS reads the named file of fsys.
+func (l Loader) LoadFS(fsys fs.FS, name string) (*Array, error) {
+	text, err := conftext.ReadFile(fsys, name, conftext.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return l.parse(text)
+}
+
+// Parse reads r. Messages call it name.
+func (l Loader) Parse(name string, r io.Reader) (*Array, error) {
+	text, err := conftext.Read(name, r, conftext.MaxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	return l.parse(text)
+}
 
 // A parser reads a carp.config into a draft.
 type parser struct {
@@ -128,4 +179,161 @@ func (p *parser) noteOctal(digits string, n int) {
 // noteCase is for a word that is known but for its case.
 func (p *parser) noteCase(word string) {
 	p.differs(word != strings.ToLower(word), "knows keys, schemes and modes only in lower case")
+}
+
+// server reads a line of [Servers].
+func (p *parser) server(line string) error {
+	words := strings.Fields(closeUp(closeUp(line, ":"), "="))
+	p.differs(closeUp(line, "=") != line, `drops a member that has blanks around "="`)
+	if strings.Contains(words[0], "=") {
+		return fmt.Errorf("%s is not a member; settings belong under [Values]", conftext.Quote(words[0]))
+	}
+	m, err := p.address(words[0])
+	if err != nil {
+		return fmt.Errorf("member %s: %w", conftext.Quote(words[0]), err)
+	}
+	given := map[string]bool{}
+	for _, word := range words[1:] {
+		if err := p.attribute(&m, word, given); err != nil {
+			return err
+		}
+	}
+	p.add(p.pos, m)
+	return nil
+}
+
+// closeUp removes the blanks around each sep.
+func closeUp(s, sep string) string {
+	parts := strings.Split(s, sep)
+	for i := range parts {
+		parts[i] = strings.TrimSpace(parts[i])
+	}
+	return strings.Join(parts, sep)
+}
+
+// address reads [scheme://]host[:port].
+func (p *parser) address(word string) (Member, error) {
+	m := Member{Weight: 1, Group: 1}
+	scheme, rest, hasScheme := strings.Cut(word, "://")
+	if hasScheme {
+		m.TLS = strings.EqualFold(scheme, "https")
+		if !m.TLS && !strings.EqualFold(scheme, "http") {
+			return m, errors.New("the scheme must be http or https")
+		}
+		p.noteCase(scheme)
+		word = rest
+	}
+	word, slash := strings.CutSuffix(word, "/")
+	p.differs(slash, `drops a member that ends in "/"`)
+
+	var err error
+	if m.Host, m.Port, err = hostname.Split(word); err != nil {
+		return m, err
+	}
+	p.differs(strings.Contains(m.Host, ":"), "drops a member that is an IPv6 address")
+	p.noteOctal(word[strings.LastIndexByte(word, ':')+1:], int(m.Port))
+	if hasScheme && !m.TLS && m.Port == 443 {
+		p.report.Warnf(p.pos, diag.Caution, "port 443 is reached by https, even after http://")
+	}
+	return m, nil
+}
+
+// attribute reads weight=N or group=N.
+func (p *parser) attribute(m *Member, word string, given map[string]bool) (err error) {
+	written, value, ok := strings.Cut(word, "=")
+	if !ok {
+		return fmt.Errorf("%s is not weight=N or group=N; a line holds one member, as host or host:port", conftext.Quote(word))
+	}
+	p.noteCase(written)
+	isWeight, err := conftext.Keyword(written, map[string]bool{"weight": true, "group": false})
+	key := strings.ToLower(written)
+	switch {
+	case err != nil:
+	case given[key]:
+		err = fmt.Errorf("%s is given twice", key)
+	case isWeight:
+		m.Weight, err = p.number(key, value, 1, maxWeight)
+	default:
+		m.Group, err = p.number(key, value, 0, maxGroup)
+	}
+	given[key] = true
+	return err
+}
+
+// value reads a line of [Values].
+func (p *parser) value(line string) error {
+	written, value, ok := strings.Cut(line, "=")
+	if !ok {
+		return errors.New("this line is not key=value; members belong under [Servers]")
+	}
+	written = strings.TrimSpace(written)
+	key := strings.ToLower(written)
+	if err := p.set(key, strings.TrimSpace(value)); err != nil {
+		return err
+	}
+	p.noteCase(written)
+	if earlier, again := p.keyAt[key]; again && key != "whitelist" && key != "blacklist" {
+		p.report.Warnf(earlier, diag.NoEffect, "%s is set again on line %d", key, p.pos.Line)
+	}
+	p.keyAt[key] = p.pos
+	return nil
+}
+
+// set changes nothing if it fails, so that a lenient load skips the line.
+func (p *parser) set(key, value string) (err error) {
+	cfg := p.cfg
+	switch key {
+	case "healthcheck":
+		cfg.HealthCheck, err = value, checkProbeURL(value)
+		p.differs(strings.Count(value, "{host}") > 1 || strings.Count(value, "{port}") > 1, "fills in only the first {host} and {port}")
+	case "healthfreq":
+		cfg.HealthInterval, err = p.seconds(key, value)
+	case "hctimeout":
+		cfg.HealthTimeout, err = p.seconds(key, value)
+	case "reloadfreq":
+		cfg.ReloadInterval, err = p.seconds(key, value)
+	case "whitelist":
+		cfg.Whitelist, err = p.appendHosts(cfg.Whitelist, value)
+	case "blacklist":
+		cfg.Blacklist, err = p.appendHosts(cfg.Blacklist, value)
+	case "mode":
+		cfg.Mode, err = p.mode(value)
+	case "allowfwdport":
+		var port int
+		port, err = p.number(key, value, 0, math.MaxUint16)
+		cfg.ForwardPort = uint16(port)
+	case "replicationfactor":
+		cfg.Replicas, err = p.number(key, value, 1, maxMembers)
+	default:
+		keys := strings.Fields("healthcheck healthfreq hctimeout reloadfreq whitelist blacklist mode allowfwdport replicationfactor")
+		err = fmt.Errorf("unknown key %s%s", conftext.Quote(key), conftext.Suggest(key, slices.Values(keys)))
+	}
+	if err == nil {
+		p.cfg = cfg
+	}
+	return err
+}
+
+// seconds takes "30s" as the plugin does, but not "5m", which it reads as 5.
+func (p *parser) seconds(key, value string) (time.Duration, error) {
+	n, err := p.number(key+" (in seconds)", strings.TrimSuffix(value, "s"), 1, int(maxPeriod/time.Second))
+	return time.Duration(n) * time.Second, err
+}
+
+func (p *parser) mode(value string) (Mode, error) {
+	if value == "" {
+		return PreRemap, nil
+	}
+	p.noteCase(value)
+	mode, err := conftext.Keyword(value, map[string]Mode{PreRemap.String(): PreRemap, PostRemap.String(): PostRemap})
+	if err != nil {
+		return 0, fmt.Errorf("mode: %w", err)
+	}
+	return mode, nil
+}
+
+func (p *parser) appendHosts(list []string, value string) ([]string, error) {
+	p.differs(strings.ContainsFunc(value, unicode.IsSpace), "ignores the part of a list that follows a blank")
+	items := strings.FieldsFunc(value, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	return append(list, items...), checkHosts(items)
 }

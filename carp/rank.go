@@ -2,9 +2,13 @@ package carp
 
 import (
 	"cmp"
+	"math"
 	"math/bits"
 	"slices"
+	"strconv"
+	"strings"
 
+	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -130,4 +134,129 @@ func (r *ranker) all(u nexthop.URL) []int {
 		members[i] = r.seats[s.seat].member
 	}
 	return members
+}
+
+// A key is the text that is hashed for a URL. It is kept in parts, so that a
+// URL of any length costs no allocation.
+type key struct {
+	site              []byte // scheme, host and port
+	path, mark, query string
+}
+
+// A siteBuffer has room for the site of any valid URL.
+type siteBuffer [len("https://[]:65535") + hostname.MaxLen]byte
+
+func (k *key) String() string { return string(k.site) + k.path + k.mark + k.query }
+
+func (k *key) foldInto(h uint32) uint32 {
+	return fold(fold(fold(fold(h, k.site), k.path), k.mark), k.query)
+}
+
+func (r *ranker) key(buf *siteBuffer, u *nexthop.URL) key {
+	k := key{path: u.Path, query: u.Query}
+	if k.path == "" {
+		k.path = "/"
+	}
+	if u.Query != "" || u.ForceQuery && r.hash == Squid {
+		k.mark = "?"
+	}
+	if r.hash == Squid {
+		k.site = appendPort(appendSquidHost(appendScheme(buf[:0], u), u.Host), u)
+		return k
+	}
+	// ATS oddity: a ";" with no parameters after it is forgotten.
+	if last := len(k.path) - 1; k.path[last] == ';' && strings.IndexByte(k.path, ';') == last {
+		k.path = k.path[:last]
+	}
+	if r.mode == PostRemap {
+		k.site = appendPort(appendATSHost(appendScheme(buf[:0], u), u.Host), u)
+	} else {
+		// ATS oddity: the client's scheme and port are left out.
+		k.site = appendATSHost(append(buf[:0], "http://"...), u.Host)
+	}
+	return k
+}
+
+func appendScheme(b []byte, u *nexthop.URL) []byte {
+	if u.Scheme == "" {
+		return append(b, "http://"...)
+	}
+	return append(hostname.AppendLower(b, u.Scheme), "://"...)
+}
+
+// appendATSHost keeps the host's case and final dot.
+//
+// ATS oddity: a host ends at its first colon, even inside an IPv6 address.
+func appendATSHost(b []byte, host string) []byte {
+	if before, _, isIPv6 := strings.Cut(host, ":"); isIPv6 {
+		return append(append(b, '['), before...)
+	}
+	return append(b, host...)
+}
+
+func appendSquidHost(b []byte, host string) []byte {
+	if strings.Contains(host, ":") {
+		return append(hostname.AppendLower(append(b, '['), host), ']')
+	}
+	return hostname.AppendLower(b, strings.TrimRight(host, "."))
+}
+
+func appendPort(b []byte, u *nexthop.URL) []byte {
+	if u.Port == 0 || u.Port == hostname.DefaultPort(u.Scheme) {
+		return b
+	}
+	return strconv.AppendUint(append(b, ':'), uint64(u.Port), 10)
+}
+
+// multipliers returns what each member's hash is scaled by, so that it wins its
+// share of the URLs: the "load factor multipliers" of the CARP draft.
+//
+// Members must agree to the last bit on every processor. So this avoids
+// math.Pow, whose result depends on fused multiply-add, and rounds each product
+// before it is added to anything.
+func multipliers(weights []int) []float64 {
+	xs, total := make([]float64, len(weights)), float64(sum(weights))
+	var lastShare, last float64
+	product := 1.0
+	for i, w := range weights {
+		n, share := len(weights)-i, float64(w)/total
+		xs[i] = root(float64(n)*(share-lastShare)/product+power(last, n), n)
+		lastShare, last, product = share, xs[i], product*xs[i]
+	}
+	return xs
+}
+
+func sum(weights []int) (total int) {
+	for _, w := range weights {
+		total += w
+	}
+	return total
+}
+
+func power(x float64, n int) float64 {
+	result := 1.0
+	for ; n > 0; n, x = n/2, x*x {
+		if n%2 == 1 {
+			result = float64(result * x) // the conversion forbids fusing
+		}
+	}
+	return result
+}
+
+// root returns the number whose nth power is nearest to y. It bisects on the
+// bits of a float64, which are in the same order as its positive values.
+func root(y float64, n int) float64 {
+	low, high := uint64(0), math.Float64bits(max(y, 1))
+	for high-low > 1 {
+		if mid := low + (high-low)/2; power(math.Float64frombits(mid), n) < y {
+			low = mid
+		} else {
+			high = mid
+		}
+	}
+	below, above := math.Float64frombits(low), math.Float64frombits(high)
+	if y-power(below, n) < power(above, n)-y {
+		return below
+	}
+	return above
 }
