@@ -55,14 +55,14 @@ func (a *Array) Owners(req nexthop.Request) []nexthop.Hop {
 		table = a.opts.Health
 	}
 	var hops []nexthop.Hop
-	for _, i := range a.owners(a.standing(req.URL, table)) {
+	for _, i := range a.owners(a.liveRanking(req.URL, table)) {
 		hops = append(hops, a.members[i].hop)
 	}
 	return hops
 }
 
-// standing ranks the members that are up. The table may be nil.
-func (a *Array) standing(u nexthop.URL, table *hoststatus.Table) []int {
+// liveRanking ranks the members that are up. The table may be nil.
+func (a *Array) liveRanking(u nexthop.URL, table *hoststatus.Table) []int {
 	ranking := a.ranker.all(u)
 	if table == nil || table.AllUp() {
 		return ranking
@@ -76,14 +76,14 @@ func (m *member) down(view *hoststatus.View) hoststatus.Reason {
 	return view.Reasons(m.name, m.id) &^ hoststatus.SelfDetect
 }
 
-func (a *Array) owners(standing []int) []int {
-	count := min(a.cfg.Replicas, len(standing))
+func (a *Array) owners(liveRanking []int) []int {
+	count := min(a.cfg.Replicas, len(liveRanking))
 	if count <= 1 {
-		return standing[:count]
+		return liveRanking[:count]
 	}
 	var firsts, others []int
 	seen := map[int]bool{}
-	for _, i := range standing {
+	for _, i := range liveRanking {
 		if group := a.members[i].Group; seen[group] {
 			others = append(others, i)
 		} else {
@@ -99,7 +99,7 @@ func (a *Array) exemption(method string, u *nexthop.URL, carpable string) string
 	switch {
 	case a.cfg.HealthCheck == "":
 		return "there is no healthcheck"
-	case staysHere(method):
+	case neverForwarded(method):
 		return "the method is never forwarded"
 	case len(a.whitelist) == 0:
 		if a.blacklist.has(u) {
@@ -113,8 +113,8 @@ func (a *Array) exemption(method string, u *nexthop.URL, carpable string) string
 	return ""
 }
 
-// staysHere reports whether a method is aimed at this very cache, or has no URL.
-func staysHere(method string) bool {
+// neverForwarded reports whether a method is aimed at this very cache, or has no URL.
+func neverForwarded(method string) bool {
 	is := func(name string) bool { return strings.EqualFold(method, name) }
 	return is(http.MethodDelete) || is("PURGE") || is(http.MethodConnect)
 }

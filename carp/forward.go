@@ -23,46 +23,46 @@ const maxForwards = 8
 
 // A route is the way of one request to its owner.
 type route struct {
-	roster *roster
-	url    nexthop.URL // what was ranked
-	ahead  []int       // the members to try before serving it here
-	self   int         // this host, or -1 if it is not a member that is up
-	owner  bool        // this host is one of the owners
-	kept   bool        // the request has been counted as served here
-	proxy  bool        // the client sent an absolute URL, so the owner gets one
+	membership *membership
+	url        nexthop.URL // what was ranked
+	candidates []int       // the members to try before serving it here
+	self       int         // this host, or -1 if it is not a member that is up
+	owner      bool        // this host is one of the owners
+	counted    bool        // the request has been counted as served here
+	proxy      bool        // the client sent an absolute URL, so the owner gets one
 }
 
-// plan ranks a request. If it has no route to follow, the request is to be
+// chooseRoute ranks a request. If it has no route to follow, the request is to be
 // served here with the placement returned.
-func (n *Node) plan(ro *roster, r *http.Request, c claim) (*route, Placement) {
+func (n *Node) chooseRoute(ms *membership, r *http.Request, c trustedFields) (*route, Placement) {
 	if c.routed {
 		n.counts.routed.Add(1)
 		return nil, Placement{Routed: true, MayStore: true}
 	}
-	u, ok := ro.urlOf(r)
-	if !ok || ro.exemption(r.Method, &u, c.carpable) != "" {
+	u, ok := ms.urlOf(r)
+	if !ok || ms.exemption(r.Method, &u, c.carpable) != "" {
 		n.counts.exempt.Add(1)
 		return nil, Placement{MayStore: ok}
 	}
-	isSelf := func(i int) bool { return ro.members[i].self }
-	standing := ro.standing(u, ro.health)
-	rt := &route{roster: ro, url: u, ahead: standing, self: -1, owner: slices.ContainsFunc(ro.owners(standing), isSelf)}
-	if place := slices.IndexFunc(standing, isSelf); place >= 0 {
-		rt.ahead, rt.self = standing[:place], standing[place]
+	isSelf := func(i int) bool { return ms.members[i].self }
+	liveRanking := ms.liveRanking(u, ms.health)
+	rt := &route{membership: ms, url: u, candidates: liveRanking, self: -1, owner: slices.ContainsFunc(ms.owners(liveRanking), isSelf)}
+	if place := slices.IndexFunc(liveRanking, isSelf); place >= 0 {
+		rt.candidates, rt.self = liveRanking[:place], liveRanking[place]
 	}
-	if len(rt.ahead) == 0 {
-		return nil, n.keep(rt)
+	if len(rt.candidates) == 0 {
+		return nil, n.countLocal(rt)
 	}
-	rt.ahead = rt.ahead[:min(len(rt.ahead), maxForwards)]
+	rt.candidates = rt.candidates[:min(len(rt.candidates), maxForwards)]
 	return rt, Placement{}
 }
 
-// keep counts a ranked request that is served here.
-func (n *Node) keep(rt *route) Placement {
-	if !rt.kept {
+// countLocal counts a ranked request that is served here.
+func (n *Node) countLocal(rt *route) Placement {
+	if !rt.counted {
 		n.counts.notForwarded.Add(1)
 		if rt.self >= 0 {
-			rt.roster.states[rt.self].notForwarded.Add(1)
+			rt.membership.states[rt.self].notForwarded.Add(1)
 		}
 	}
 	return Placement{MayStore: rt.self >= 0}
@@ -99,9 +99,9 @@ type forwardKey struct{}
 
 // Route implements [nexthop.Strategy].
 func (f *forward) Route(req nexthop.Request) nexthop.Route {
-	hops := make([]nexthop.Hop, 0, len(f.ahead)+1)
-	for _, i := range f.ahead {
-		hop := f.roster.members[i].hop
+	hops := make([]nexthop.Hop, 0, len(f.candidates)+1)
+	for _, i := range f.candidates {
+		hop := f.membership.members[i].hop
 		hop.Proxy = f.proxy
 		hops = append(hops, hop)
 	}
@@ -112,26 +112,26 @@ func forwardOf(ctx context.Context) *forward { return ctx.Value(forwardKey{}).(*
 
 // member returns the index of the member that hop leads to.
 func (f *forward) member(hop nexthop.Hop) int {
-	return f.ahead[slices.IndexFunc(f.ahead, func(i int) bool { return f.roster.members[i].hop.Addr == hop.Addr })]
+	return f.candidates[slices.IndexFunc(f.candidates, func(i int) bool { return f.membership.members[i].hop.Addr == hop.Addr })]
 }
 
 func attemptDone(ctx context.Context, a nexthop.Attempt) {
 	if a.Err != nil && a.Outcome != nexthop.Canceled {
 		f := forwardOf(ctx)
 		f.node.counts.failedAttempts.Add(1)
-		f.node.blame(f.roster, f.member(a.Hop), a)
+		f.node.takeDownIfAtFault(f.membership, f.member(a.Hop), a)
 	}
 }
 
-// An answer is how a route ended.
-type answer struct {
+// A forwardResult is how a route ended.
+type forwardResult struct {
 	Placement
 	resp *http.Response // nil if the request is to be served here
 	body io.ReadCloser  // the request's, for serving it here; nil if it has none
 }
 
-// send forwards r. Unless the answer hands r's body back, send sees it closed.
-func (n *Node) send(rt *route, r *http.Request) (answer, error) {
+// send forwards r. It closes r's body, unless the result hands that back.
+func (n *Node) send(rt *route, r *http.Request) (forwardResult, error) {
 	n.init()
 	f := &forward{route: rt, node: n}
 	// Were a certificate checked against the request's Host, members would need one for every site.
@@ -140,29 +140,29 @@ func (n *Node) send(rt *route, r *http.Request) (answer, error) {
 	out.Header = withoutCARPFields(r.Header)
 	out.Header.Set(routedField, "1")
 	out.Header.Set(statusField, statusForwarded)
-	if rt.roster.cfg.Mode == PreRemap {
+	if rt.membership.cfg.Mode == PreRemap {
 		out.Header.Set(schemeField, rt.url.Scheme)
 	} else if o, ok := n.originOf(r.Context(), &rt.url); ok {
 		out.Header.Set(forwardField, o.encode())
 	} else {
 		// What serves it here may know another way, or else will say what is wrong.
-		n.keep(rt)
-		return answer{Placement: Placement{MayStore: rt.owner}, body: r.Body}, nil
+		n.countLocal(rt)
+		return forwardResult{Placement: Placement{MayStore: rt.owner}, body: r.Body}, nil
 	}
 
 	resp, back, err := n.forwarder.Offer(out)
 	switch {
 	case err != nil:
 		n.counts.errors.Add(1)
-		return answer{}, err
+		return forwardResult{}, err
 	case back != nil:
-		return answer{Placement: n.keep(rt), body: back.Body}, nil
+		return forwardResult{Placement: n.countLocal(rt), body: back.Body}, nil
 	}
 	hop, _ := nexthop.HopOf(resp)
 	member := f.member(hop)
 	n.counts.forwarded.Add(1)
-	rt.roster.states[member].forwarded.Add(1)
-	return answer{Placement: Placement{MayStore: rt.owner, ForwardedTo: rt.roster.members[member].hop.Addr}, resp: resp}, nil
+	rt.membership.states[member].forwarded.Add(1)
+	return forwardResult{Placement: Placement{MayStore: rt.owner, ForwardedTo: rt.membership.members[member].hop.Addr}, resp: resp}, nil
 }
 
 // originOf resolves u's host. The field has room for one address, and like ATS
@@ -196,7 +196,7 @@ func (n *Node) init() {
 		f := &n.forwarder
 		f.Base, f.Trace = n.peers, &nexthop.Trace{Done: attemptDone, LateFailure: attemptDone}
 		if n.Peers != nil {
-			f.Base = opaque{n.Peers}
+			f.Base = customPeers{n.Peers}
 		}
 		f.ConnectTimeout, f.ResponseHeaderTimeout = n.ConnectTimeout, n.ResponseHeaderTimeout
 		// Via ends a loop between members that fail to trust each other. A random
@@ -205,8 +205,8 @@ func (n *Node) init() {
 	})
 }
 
-// opaque has nexthop call the user's Peers itself, and not just borrow its settings.
-type opaque struct{ http.RoundTripper }
+// customPeers has nexthop call the user's Peers itself, and not just borrow its settings.
+type customPeers struct{ http.RoundTripper }
 
 func (n *Node) connectTimeout() time.Duration { return cmp.Or(n.ConnectTimeout, 10*time.Second) }
 
@@ -223,7 +223,7 @@ func (n *Node) dial(ctx context.Context, network, addr string) (net.Conn, error)
 	ctx, cancel := n.connectContext(ctx)
 	defer cancel()
 	d := net.Dialer{Resolver: n.Resolver}
-	if source := n.roster().source; source.IsValid() {
+	if source := n.membership().source; source.IsValid() {
 		d.LocalAddr = net.TCPAddrFromAddrPort(netip.AddrPortFrom(source, 0))
 		if conn, err := d.DialContext(ctx, network, addr); err == nil || ctx.Err() != nil {
 			return conn, err

@@ -51,37 +51,37 @@ type Handler struct {
 	ErrorHandler func(http.ResponseWriter, *http.Request, error)
 }
 
-// deferred carries a sender's claim from a Handler that did not place the
+// pendingPlacement carries a sender's fields from a Handler that did not place the
 // request to the Transport that will.
-type deferred struct {
-	node  *Node
-	claim claim
+type pendingPlacement struct {
+	node   *Node
+	fields trustedFields
 }
 
-type deferredKey struct{}
+type pendingPlacementKey struct{}
 
 // ServeHTTP implements [http.Handler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	n, ro := h.Node, h.Node.roster()
-	if ro == nil || h.Next == nil {
+	n, ms := h.Node, h.Node.membership()
+	if ms == nil || h.Next == nil {
 		h.fail(w, r, errors.New("carp: a Handler needs Next, and a Node from NewNode"))
 		return
 	}
-	r, c := n.admit(ro, r)
+	r, c := n.takeCARPFields(ms, r)
 	absolute := r.URL.Host != ""
 	completeURL(r, c.scheme)
 	switch {
 	case c.dump && h.Dump:
-		writeDump(w, ro)
+		writeDump(w, ms)
 	case c.forward != "":
-		h.obey(w, r, c.forward)
-	case ro.cfg.Mode == PreRemap:
-		h.place(w, r, ro, c, absolute)
+		h.serveWithOrigin(w, r, c.forward)
+	case ms.cfg.Mode == PreRemap:
+		h.place(w, r, ms, c, absolute)
 	case h.Remap == nil && !c.routed:
 		// Taking the client's Host for the origin would let the client choose it.
-		h.Next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), deferredKey{}, deferred{n, c})))
+		h.Next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), pendingPlacementKey{}, pendingPlacement{n, c})))
 	case h.remap(w, r):
-		h.place(w, r, ro, c, false)
+		h.place(w, r, ms, c, false)
 	}
 }
 
@@ -111,8 +111,8 @@ func (h *Handler) remap(w http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
-// obey serves a post-remap request whose origin another member has chosen.
-func (h *Handler) obey(w http.ResponseWriter, r *http.Request, field string) {
+// serveWithOrigin serves a post-remap request whose origin another member has chosen.
+func (h *Handler) serveWithOrigin(w http.ResponseWriter, r *http.Request, field string) {
 	o, err := decodeOrigin(field)
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
@@ -121,7 +121,7 @@ func (h *Handler) obey(w http.ResponseWriter, r *http.Request, field string) {
 	h.Node.counts.routed.Add(1)
 	r.URL.Scheme, r.URL.Host = o.scheme, o.addr.String()
 	r = r.WithContext(nexthop.WithStrategy(r.Context(), o))
-	h.Next.ServeHTTP(w, h.Node.settle(r, &settled{Placement: Placement{Routed: true, MayStore: true, Origin: o.addr}}))
+	h.Next.ServeHTTP(w, h.Node.recordPlacement(r, &placementRecord{Placement: Placement{Routed: true, MayStore: true, Origin: o.addr}}))
 }
 
 // Route implements [nexthop.Strategy]. As a parent's address, unlike a direct
@@ -133,10 +133,10 @@ func (o origin) Route(req nexthop.Request) nexthop.Route {
 	return nexthop.NewRoute(req, nexthop.Hop{Addr: o.addr.String()})
 }
 
-func (h *Handler) place(w http.ResponseWriter, r *http.Request, ro *roster, c claim, absolute bool) {
-	rt, p := h.Node.plan(ro, r, c)
+func (h *Handler) place(w http.ResponseWriter, r *http.Request, ms *membership, c trustedFields, absolute bool) {
+	rt, p := h.Node.chooseRoute(ms, r, c)
 	if rt == nil {
-		h.serveHere(w, r, ro, &settled{Placement: p})
+		h.serveHere(w, r, ms, &placementRecord{Placement: p})
 		return
 	}
 	rt.proxy = absolute
@@ -144,19 +144,19 @@ func (h *Handler) place(w http.ResponseWriter, r *http.Request, ro *roster, c cl
 		h.relay(w, r, rt)
 		return
 	}
-	p, ranked := h.Node.keep(rt), *r.URL
-	rt.kept = true
-	h.serveHere(w, r, ro, &settled{Placement: p, fill: &fill{route: rt, url: &ranked, host: r.Host}})
+	p, ranked := h.Node.countLocal(rt), *r.URL
+	rt.counted = true
+	h.serveHere(w, r, ms, &placementRecord{Placement: p, replicaFetch: &replicaFetch{route: rt, url: &ranked, host: r.Host}})
 }
 
-func (h *Handler) serveHere(w http.ResponseWriter, r *http.Request, ro *roster, s *settled) {
-	if ro.cfg.Mode == PreRemap && !h.remap(w, r) {
+func (h *Handler) serveHere(w http.ResponseWriter, r *http.Request, ms *membership, s *placementRecord) {
+	if ms.cfg.Mode == PreRemap && !h.remap(w, r) {
 		return
 	}
-	if s.fill != nil {
-		s.fill.wanted = nexthop.RequestFrom(r).URL
+	if s.replicaFetch != nil {
+		s.replicaFetch.nextURL = nexthop.RequestFrom(r).URL
 	}
-	h.Next.ServeHTTP(w, h.Node.settle(r, s))
+	h.Next.ServeHTTP(w, h.Node.recordPlacement(r, s))
 }
 
 func (h *Handler) fail(w http.ResponseWriter, r *http.Request, err error) {
@@ -178,21 +178,21 @@ type relay struct {
 	node   *Node
 	route  *route
 	in     *http.Request
-	answer answer
+	result forwardResult
 }
 
 var errServeHere = errors.New("carp: the request is to be served here")
 
 // RoundTrip implements [http.RoundTripper].
 func (rl *relay) RoundTrip(out *http.Request) (resp *http.Response, err error) {
-	if rl.answer, err = rl.node.send(rl.route, out); err != nil {
+	if rl.result, err = rl.node.send(rl.route, out); err != nil {
 		return nil, err
 	}
-	if rl.answer.resp == nil {
+	if rl.result.resp == nil {
 		return nil, errServeHere
 	}
-	rl.node.settle(rl.in, &settled{Placement: rl.answer.Placement})
-	return rl.answer.resp, nil
+	rl.node.recordPlacement(rl.in, &placementRecord{Placement: rl.result.Placement})
+	return rl.result.resp, nil
 }
 
 func (h *Handler) relay(w http.ResponseWriter, r *http.Request, rt *route) {
@@ -206,10 +206,10 @@ func (h *Handler) relay(w http.ResponseWriter, r *http.Request, rt *route) {
 				return
 			}
 			here := *r
-			if rl.answer.body != nil {
-				here.Body = rl.answer.body
+			if rl.result.body != nil {
+				here.Body = rl.result.body
 			}
-			h.serveHere(w, &here, rt.roster, &settled{Placement: rl.answer.Placement})
+			h.serveHere(w, &here, rt.membership, &placementRecord{Placement: rl.result.Placement})
 		},
 	}
 	proxy.ServeHTTP(w, r)

@@ -22,26 +22,26 @@ type checkTime struct {
 	took  time.Duration
 }
 
-// check probes ro's members until ctx ends. As in the plugin, one result
+// check probes the members until ctx ends. As in the plugin, one result
 // decides, and this host is probed too: failing its check drains it.
-func (n *Node) check(ctx context.Context, ro *roster) {
-	if ro.cfg.HealthCheck == "" {
+func (n *Node) check(ctx context.Context, ms *membership) {
+	if ms.cfg.HealthCheck == "" {
 		return
 	}
-	checks := make([]hoststatus.Check, len(ro.members))
-	for i, m := range ro.members {
+	checks := make([]hoststatus.Check, len(ms.members))
+	for i, m := range ms.members {
 		checks[i] = hoststatus.Check{Host: m.id, Probe: func(ctx context.Context) error {
-			started := ro.health.Now()
-			err := n.probe(ctx, ro.cfg.HealthCheck, m.Member)
-			ended := ro.health.Now()
-			ro.states[i].lastCheck.Store(&checkTime{ended, ended.Sub(started)})
-			n.locate(ctx, ro, i) // afterwards, so that slow DNS cannot fail the probe
+			started := ms.health.Now()
+			err := n.probe(ctx, ms.cfg.HealthCheck, m.Member)
+			ended := ms.health.Now()
+			ms.states[i].lastCheck.Store(&checkTime{ended, ended.Sub(started)})
+			n.resolveMember(ctx, ms, i) // afterwards, so that slow DNS cannot fail the probe
 			return err
 		}}
 	}
 	checker := hoststatus.Checker{
-		Table: ro.health, Checks: func() []hoststatus.Check { return checks },
-		Interval: ro.cfg.HealthInterval, Timeout: ro.cfg.HealthTimeout, Jitter: -1, Rise: 1, Fall: 1,
+		Table: ms.health, Checks: func() []hoststatus.Check { return checks },
+		Interval: ms.cfg.HealthInterval, Timeout: ms.cfg.HealthTimeout, Jitter: -1, Rise: 1, Fall: 1,
 	}
 	_ = checker.Run(ctx) // it can only be ctx's error
 }
@@ -77,18 +77,18 @@ func (n *Node) probe(ctx context.Context, template string, m Member) error {
 	return nil
 }
 
-// blame takes a member down, until its next good probe, after a forward that
+// takeDownIfAtFault takes a member down, until its next good probe, after a forward that
 // failed through its fault. A timeout does not count by default, because a client
 // could cause one by its choice of URL.
-func (n *Node) blame(ro *roster, member int, a nexthop.Attempt) {
-	if ro.opts.NoMarkdown || !a.Blamed || a.Outcome == nexthop.Timeout && !ro.opts.CountTimeouts {
+func (n *Node) takeDownIfAtFault(ms *membership, member int, a nexthop.Attempt) {
+	if ms.opts.NoMarkdown || !a.Blamed || a.Outcome == nexthop.Timeout && !ms.opts.CountTimeouts {
 		return
 	}
-	id, ttl := ro.members[member].id, time.Duration(0)
-	if now := n.roster(); !n.running.Load() || now.byID[id] == nil {
-		ttl = ro.cfg.HealthInterval // no probe will come
+	id, ttl := ms.members[member].id, time.Duration(0)
+	if now := n.membership(); !n.running.Load() || now.byID[id] == nil {
+		ttl = ms.cfg.HealthInterval // no probe will come
 	}
-	ro.health.SetDown(id, hoststatus.Active, ttl)
+	ms.health.SetDown(id, hoststatus.Active, ttl)
 }
 
 // probeURL fills in a health check's URL for a member.

@@ -82,13 +82,13 @@ func NewNode(load func() (*Array, error)) (*Node, error) {
 	}
 	n := &Node{load: load, reloaded: make(chan struct{}, 1)}
 	var err error
-	if n.reloader, err = nexthop.NewReloader(n.loadRoster); err != nil {
+	if n.reloader, err = nexthop.NewReloader(n.loadMembership); err != nil {
 		return nil, err
 	}
 	return n, nil
 }
 
-func (n *Node) loadRoster() (nexthop.Strategy, error) {
+func (n *Node) loadMembership() (nexthop.Strategy, error) {
 	a, err := n.load()
 	if err != nil {
 		return nil, err
@@ -96,32 +96,32 @@ func (n *Node) loadRoster() (nexthop.Strategy, error) {
 	if a == nil || a.pool == nil {
 		return nil, errors.New("carp: the load function returned no array")
 	}
-	old := n.roster()
-	if old != nil && old.same(a) {
+	old := n.membership()
+	if old != nil && old.equivalent(a) {
 		return old, nil
 	}
-	return newRoster(a, &n.health, old), nil
+	return newMembership(a, &n.health, old), nil
 }
 
-// same reports whether a Node would behave alike with either array.
-func (a *Array) same(b *Array) bool {
+// equivalent reports whether a Node would behave alike with either array.
+func (a *Array) equivalent(b *Array) bool {
 	x, y := a.opts, b.opts
 	x.Health, y.Health = nil, nil // compared by identity, not content
 	return a.opts.Health == b.opts.Health && reflect.DeepEqual(x, y) && reflect.DeepEqual(a.cfg, b.cfg)
 }
 
-// roster returns nil for a Node that is not from NewNode.
-func (n *Node) roster() *roster {
+// membership returns nil for a Node that is not from NewNode.
+func (n *Node) membership() *membership {
 	if n == nil || n.reloader == nil {
 		return nil
 	}
-	return n.reloader.Current().(*roster)
+	return n.reloader.Current().(*membership)
 }
 
 // Array returns the array now in use.
 func (n *Node) Array() *Array {
-	if ro := n.roster(); ro != nil {
-		return ro.Array
+	if ms := n.membership(); ms != nil {
+		return ms.Array
 	}
 	return new(Array)
 }
@@ -130,7 +130,7 @@ func (n *Node) Array() *Array {
 // remain keep their health and counters, and requests under way finish as they
 // began.
 func (n *Node) Reload() error {
-	if n.roster() == nil {
+	if n.membership() == nil {
 		return errNoNode
 	}
 	if err := n.reloader.Reload(); err != nil {
@@ -150,7 +150,7 @@ func (n *Node) Reload() error {
 // Members start up. The first probes leave at once and include this host, so
 // open the listener first.
 func (n *Node) Run(ctx context.Context) error {
-	if n.roster() == nil {
+	if n.membership() == nil {
 		return errNoNode
 	}
 	if !n.running.CompareAndSwap(false, true) {
@@ -159,23 +159,23 @@ func (n *Node) Run(ctx context.Context) error {
 	defer n.running.Store(false)
 	n.init()
 	for ctx.Err() == nil {
-		ro := n.roster()
+		ms := n.membership()
 		checking, stop := context.WithCancel(ctx)
 		var checker sync.WaitGroup
-		checker.Go(func() { n.check(checking, ro) })
-		n.awaitChange(ctx, ro)
+		checker.Go(func() { n.check(checking, ms) })
+		n.awaitChange(ctx, ms)
 		stop()
 		checker.Wait()
-		ro.retire(n.roster())
+		ms.clearStaleProbeResults(n.membership())
 	}
 	return ctx.Err()
 }
 
-// awaitChange reloads at each interval, until ro is replaced or ctx ends.
-func (n *Node) awaitChange(ctx context.Context, ro *roster) {
-	tick := time.NewTicker(ro.cfg.ReloadInterval)
+// awaitChange reloads at each interval, until ms is replaced or ctx ends.
+func (n *Node) awaitChange(ctx context.Context, ms *membership) {
+	tick := time.NewTicker(ms.cfg.ReloadInterval)
 	defer tick.Stop()
-	for lastFailure := ""; n.roster() == ro; {
+	for lastFailure := ""; n.membership() == ms; {
 		select {
 		case <-ctx.Done():
 			return
@@ -187,7 +187,7 @@ func (n *Node) awaitChange(ctx context.Context, ro *roster) {
 		if err != nil {
 			failure = err.Error()
 		}
-		if n.OnReload != nil && (n.roster() != ro || failure != lastFailure) {
+		if n.OnReload != nil && (n.membership() != ms || failure != lastFailure) {
 			n.OnReload(n.Array(), err)
 		}
 		lastFailure = failure
@@ -208,15 +208,15 @@ func closeIdle(rt http.RoundTripper) {
 	}
 }
 
-// A roster is an Array with what a Node knows of its members.
-type roster struct {
+// A membership is an Array with what a Node knows of its members.
+type membership struct {
 	*Array
 	health *hoststatus.Table
 	states []*memberState // by member
 	byID   map[string]*memberState
 	source netip.Addr // this host's address, if it is listed by one
 
-	located sync.Once // the members' names have been looked up
+	resolved sync.Once // the members' names have been looked up
 }
 
 // A memberState outlives a reload.
@@ -226,8 +226,8 @@ type memberState struct {
 	forwarded, notForwarded atomic.Uint64
 }
 
-func newRoster(a *Array, ownHealth *hoststatus.Table, old *roster) *roster {
-	ro := &roster{Array: a, health: cmp.Or(a.opts.Health, ownHealth), byID: map[string]*memberState{}}
+func newMembership(a *Array, ownHealth *hoststatus.Table, old *membership) *membership {
+	ms := &membership{Array: a, health: cmp.Or(a.opts.Health, ownHealth), byID: map[string]*memberState{}}
 	for _, m := range a.members {
 		state := new(memberState)
 		if old != nil && old.byID[m.id] != nil {
@@ -236,12 +236,12 @@ func newRoster(a *Array, ownHealth *hoststatus.Table, old *roster) *roster {
 		if ip, err := netip.ParseAddr(m.Host); err == nil {
 			state.addrs.Store(&[]netip.Addr{plainAddr(ip)})
 			if m.self {
-				ro.source = ip
+				ms.source = ip
 			}
 		}
-		ro.states, ro.byID[m.id] = append(ro.states, state), state
+		ms.states, ms.byID[m.id] = append(ms.states, state), state
 	}
-	return ro
+	return ms
 }
 
 func plainAddr(ip netip.Addr) netip.Addr { return ip.Unmap().WithZone("") }
@@ -253,18 +253,19 @@ func (s *memberState) knownAddrs() []netip.Addr {
 	return nil
 }
 
-func (ro *roster) hasAddr(ip netip.Addr) bool {
-	return slices.ContainsFunc(ro.states, func(s *memberState) bool { return slices.Contains(s.knownAddrs(), ip) })
+func (ms *membership) hasAddr(ip netip.Addr) bool {
+	return slices.ContainsFunc(ms.states, func(s *memberState) bool { return slices.Contains(s.knownAddrs(), ip) })
 }
 
-// retire clears the verdicts that no probe of next would ever lift.
-func (ro *roster) retire(next *roster) {
-	if ro.cfg.HealthCheck == "" {
+// clearStaleProbeResults marks up the members that next will not probe, which
+// would otherwise stay down for good.
+func (ms *membership) clearStaleProbeResults(next *membership) {
+	if ms.cfg.HealthCheck == "" {
 		return
 	}
-	for _, m := range ro.members {
-		if next.health != ro.health || next.cfg.HealthCheck == "" || next.byID[m.id] == nil {
-			ro.health.SetUp(m.id, hoststatus.Active)
+	for _, m := range ms.members {
+		if next.health != ms.health || next.cfg.HealthCheck == "" || next.byID[m.id] == nil {
+			ms.health.SetUp(m.id, hoststatus.Active)
 		}
 	}
 }

@@ -61,12 +61,12 @@ func (l Loader) Parse(name string, r io.Reader) (*Array, error) {
 	return l.parse(text)
 }
 
-// A parser reads a carp.config into a draft.
+// A parser reads a carp.config into a builder.
 type parser struct {
-	draft
-	pos     diag.Position
-	section section
-	dropped []string // why the plugin would lose or misread the current line
+	builder
+	pos         diag.Position
+	section     section
+	differences []string // why the plugin would lose or misread the current line
 }
 
 type section uint8
@@ -79,7 +79,7 @@ const (
 )
 
 func (l Loader) parse(text conftext.Text) (*Array, error) {
-	p := &parser{draft: draft{
+	p := &parser{builder: builder{
 		report: &conftext.Report{Lenient: l.Lenient}, cfg: Config{Hash: l.Hash}, opts: l.Options,
 		file: diag.Position{File: text.Name}, keyAt: map[string]diag.Position{},
 	}}
@@ -103,10 +103,10 @@ func (p *parser) line(raw string) {
 	if line == "" || line[0] == '#' {
 		return
 	}
-	p.dropped = p.dropped[:0]
-	p.differs(!strings.HasPrefix(raw, line), "ignores an indented line")
-	p.differs(!strings.HasSuffix(raw, "\n"), "ignores a last line that has no line end")
-	p.differs(len(raw) > 1020, "ignores a line of more than 1,020 bytes")
+	p.differences = p.differences[:0]
+	p.noteDifference(!strings.HasPrefix(raw, line), "ignores an indented line")
+	p.noteDifference(!strings.HasSuffix(raw, "\n"), "ignores a last line that has no line end")
+	p.noteDifference(len(raw) > 1020, "ignores a line of more than 1,020 bytes")
 	if err := p.item(line); err != nil {
 		if lookalike := conftext.Lookalike(line); lookalike != nil {
 			err = lookalike
@@ -114,15 +114,15 @@ func (p *parser) line(raw string) {
 		p.report.Errorf(p.pos, "%v", err)
 		return
 	}
-	for _, what := range p.dropped {
+	for _, what := range p.differences {
 		p.unportable(p.pos, "ATS %s", what)
 	}
 }
 
-// differs notes what the plugin does with the line, if cond holds.
-func (p *parser) differs(cond bool, what string) {
-	if cond && (len(p.dropped) == 0 || p.dropped[len(p.dropped)-1] != what) {
-		p.dropped = append(p.dropped, what)
+// noteDifference notes what the plugin does with the line, if cond holds.
+func (p *parser) noteDifference(cond bool, what string) {
+	if cond && (len(p.differences) == 0 || p.differences[len(p.differences)-1] != what) {
+		p.differences = append(p.differences, what)
 	}
 }
 
@@ -132,7 +132,7 @@ func (p *parser) item(line string) error {
 	case line[0] == '[' && !strings.Contains(line, ":"):
 		return p.heading(line)
 	case p.section == servers:
-		p.differs(commented, "drops a member that has a comment after it")
+		p.noteDifference(commented, "drops a member that has a comment after it")
 		return p.server(line)
 	case p.section == values:
 		return p.value(line)
@@ -148,7 +148,7 @@ func (p *parser) heading(line string) error {
 		p.section = unknownSection
 		return fmt.Errorf("%s is not a section heading such as [Servers]", conftext.Quote(line))
 	}
-	p.differs(strings.TrimSpace(name) != name, "does not know a section heading with blanks in it")
+	p.noteDifference(strings.TrimSpace(name) != name, "does not know a section heading with blanks in it")
 	var err error
 	if p.section, err = conftext.Keyword(strings.TrimSpace(name), map[string]section{"servers": servers, "values": values}); err != nil {
 		p.section = unknownSection
@@ -173,18 +173,18 @@ func (p *parser) number(key, s string, low, high int) (int, error) {
 }
 
 func (p *parser) noteOctal(digits string, n int) {
-	p.differs(n > 7 && strings.TrimPrefix(digits, "+")[0] == '0', "reads a number with a leading 0 as octal")
+	p.noteDifference(n > 7 && strings.TrimPrefix(digits, "+")[0] == '0', "reads a number with a leading 0 as octal")
 }
 
 // noteCase is for a word that is known but for its case.
 func (p *parser) noteCase(word string) {
-	p.differs(word != strings.ToLower(word), "knows keys, schemes and modes only in lower case")
+	p.noteDifference(word != strings.ToLower(word), "knows keys, schemes and modes only in lower case")
 }
 
 // server reads a line of [Servers].
 func (p *parser) server(line string) error {
-	words := strings.Fields(closeUp(closeUp(line, ":"), "="))
-	p.differs(closeUp(line, "=") != line, `drops a member that has blanks around "="`)
+	words := strings.Fields(trimAround(trimAround(line, ":"), "="))
+	p.noteDifference(trimAround(line, "=") != line, `drops a member that has blanks around "="`)
 	if strings.Contains(words[0], "=") {
 		return fmt.Errorf("%s is not a member; settings belong under [Values]", conftext.Quote(words[0]))
 	}
@@ -202,8 +202,8 @@ func (p *parser) server(line string) error {
 	return nil
 }
 
-// closeUp removes the blanks around each sep.
-func closeUp(s, sep string) string {
+// trimAround removes the blanks around each sep.
+func trimAround(s, sep string) string {
 	parts := strings.Split(s, sep)
 	for i := range parts {
 		parts[i] = strings.TrimSpace(parts[i])
@@ -224,13 +224,13 @@ func (p *parser) address(word string) (Member, error) {
 		word = rest
 	}
 	word, slash := strings.CutSuffix(word, "/")
-	p.differs(slash, `drops a member that ends in "/"`)
+	p.noteDifference(slash, `drops a member that ends in "/"`)
 
 	var err error
 	if m.Host, m.Port, err = hostname.Split(word); err != nil {
 		return m, err
 	}
-	p.differs(strings.Contains(m.Host, ":"), "drops a member that is an IPv6 address")
+	p.noteDifference(strings.Contains(m.Host, ":"), "drops a member that is an IPv6 address")
 	p.noteOctal(word[strings.LastIndexByte(word, ':')+1:], int(m.Port))
 	if hasScheme && !m.TLS && m.Port == 443 {
 		p.report.Warnf(p.pos, diag.Caution, "port 443 is reached by https, even after http://")
@@ -285,7 +285,7 @@ func (p *parser) set(key, value string) (err error) {
 	switch key {
 	case "healthcheck":
 		cfg.HealthCheck, err = value, checkProbeURL(value)
-		p.differs(strings.Count(value, "{host}") > 1 || strings.Count(value, "{port}") > 1, "fills in only the first {host} and {port}")
+		p.noteDifference(strings.Count(value, "{host}") > 1 || strings.Count(value, "{port}") > 1, "fills in only the first {host} and {port}")
 	case "healthfreq":
 		cfg.HealthInterval, err = p.seconds(key, value)
 	case "hctimeout":
@@ -333,7 +333,7 @@ func (p *parser) mode(value string) (Mode, error) {
 }
 
 func (p *parser) appendHosts(list []string, value string) ([]string, error) {
-	p.differs(strings.ContainsFunc(value, unicode.IsSpace), "ignores the part of a list that follows a blank")
+	p.noteDifference(strings.ContainsFunc(value, unicode.IsSpace), "ignores the part of a list that follows a blank")
 	items := strings.FieldsFunc(value, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	return append(list, items...), checkHosts(items)
 }

@@ -225,7 +225,7 @@ func TestMemberLimit(t *testing.T) {
 	}
 	a, err := parse(text.String())
 	require.NoError(t, err)
-	assert.False(t, slices.ContainsFunc(a.ranker.seats, func(s seat) bool { return !(s.multiplier > 0.01 && s.multiplier < 100) }))
+	assert.False(t, slices.ContainsFunc(a.ranker.slots, func(s slot) bool { return !(s.multiplier > 0.01 && s.multiplier < 100) }))
 	_, err = parse(text.String() + "more.test\n")
 	assert.EqualError(t, err, "carp.config:4098: more than the limit of 4096 members")
 }
@@ -278,7 +278,7 @@ func FuzzParse(f *testing.F) {
 			require.NotEmpty(t, errorsOf(t, err))
 			return
 		}
-		for _, s := range a.ranker.seats {
+		for _, s := range a.ranker.slots {
 			require.True(t, s.multiplier > 0 && !math.IsInf(s.multiplier, 0))
 		}
 		hops := a.Route(nthRequest(1)).Hops()

@@ -44,34 +44,34 @@ const statusForwarded = "CARP_FORWARDED"
 // or a [Transport] to Base. Given the context of a response's Request, it
 // returns how the Transport got that response.
 func PlacementOf(ctx context.Context) (p Placement, ok bool) {
-	if s, ok := ctx.Value(settledKey{}).(*settled); ok {
+	if s, ok := ctx.Value(placementKey{}).(*placementRecord); ok {
 		return s.Placement, true
 	}
 	return Placement{}, false
 }
 
-type settledKey struct{}
+type placementKey struct{}
 
-// settled marks a request that a Node has placed, so that it is not routed again.
-type settled struct {
+// placementRecord marks a request that a Node has placed, so that it is not routed again.
+type placementRecord struct {
 	Placement
-	node *Node
-	fill *fill // for a replica that is not the first owner
+	node         *Node
+	replicaFetch *replicaFetch // for a replica that is not the first owner
 }
 
-// A fill lets a Transport under a Handler fetch a replica's miss from the first
+// A replicaFetch lets a Transport under a Handler fetch a replica's miss from the first
 // owner, in the form in which the Handler would have forwarded it.
-type fill struct {
-	route  *route
-	wanted nexthop.URL // as Next got it
-	url    *url.URL    // as it was ranked
-	host   string
+type replicaFetch struct {
+	route   *route
+	nextURL nexthop.URL // as Next got it
+	url     *url.URL    // as it was ranked
+	host    string
 }
 
-// settle reports the placement, and returns a copy of r that carries it.
-func (n *Node) settle(r *http.Request, s *settled) *http.Request {
+// recordPlacement reports the placement, and returns a copy of r that carries it.
+func (n *Node) recordPlacement(r *http.Request, s *placementRecord) *http.Request {
 	s.node = n
-	r = r.WithContext(context.WithValue(r.Context(), settledKey{}, s))
+	r = r.WithContext(context.WithValue(r.Context(), placementKey{}, s))
 	if n.OnPlace != nil {
 		n.OnPlace(r, s.Placement)
 	}

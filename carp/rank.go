@@ -16,12 +16,12 @@ import (
 type ranker struct {
 	hash   Hash
 	mode   Mode
-	seats  []seat // in the order in which the hash numbers them
-	seatOf []int  // by member
+	slots  []slot // in the order in which the hash numbers them
+	slotOf []int  // by member
 }
 
-// A seat is one member's part in the hash.
-type seat struct {
+// A slot is one member's part in the hash.
+type slot struct {
 	member     int
 	hash       uint32
 	multiplier float64
@@ -29,22 +29,22 @@ type seat struct {
 
 func newRanker(cfg *Config) *ranker {
 	members := cfg.Members
-	r := &ranker{hash: cfg.Hash, mode: cfg.Mode, seats: make([]seat, len(members)), seatOf: make([]int, len(members))}
+	r := &ranker{hash: cfg.Hash, mode: cfg.Mode, slots: make([]slot, len(members)), slotOf: make([]int, len(members))}
 	for i, m := range members {
-		r.seats[i] = seat{member: i, hash: mix(fold(0, cfg.Hash.nameOf(m)))}
+		r.slots[i] = slot{member: i, hash: mix(addToHash(0, cfg.Hash.nameOf(m)))}
 	}
 	// ATS oddity: it keeps the file's order, though the formula needs this one.
 	if cfg.Hash == Squid {
-		slices.SortStableFunc(r.seats, func(a, b seat) int {
+		slices.SortStableFunc(r.slots, func(a, b slot) int {
 			return cmp.Compare(members[a.member].Weight, members[b.member].Weight)
 		})
 	}
 	weights := make([]int, len(members))
-	for i, s := range r.seats {
-		r.seatOf[s.member], weights[i] = i, members[s.member].Weight
+	for i, s := range r.slots {
+		r.slotOf[s.member], weights[i] = i, members[s.member].Weight
 	}
 	for i, x := range multipliers(weights) {
-		r.seats[i].multiplier = x
+		r.slots[i].multiplier = x
 	}
 	return r
 }
@@ -58,8 +58,8 @@ func (h Hash) nameOf(m Member) string {
 	return name[:min(len(name), 63)] // ATS oddity: the rest is cut off
 }
 
-// fold adds text to a hash. Both plugin and Squid read bytes as signed on x86.
-func fold[T string | []byte](h uint32, text T) uint32 {
+// addToHash adds text to a hash. Both plugin and Squid read bytes as signed on x86.
+func addToHash[T string | []byte](h uint32, text T) uint32 {
 	for i := range len(text) {
 		h += bits.RotateLeft32(h, 19) + uint32(int8(text[i]))
 	}
@@ -68,24 +68,24 @@ func fold[T string | []byte](h uint32, text T) uint32 {
 
 func mix(x uint32) uint32 { return bits.RotateLeft32(x+x*0x62531965, 21) }
 
-// A score is a seat's claim to one URL.
+// A score is how well one URL hashes to a slot. The highest wins.
 type score struct {
 	value float64
-	seat  int
+	slot  int
 }
 
-// beats gives a tie to the earlier seat.
+// beats gives a tie to the earlier slot.
 func (s score) beats(other score) bool {
-	return s.value > other.value || s.value == other.value && s.seat < other.seat
+	return s.value > other.value || s.value == other.value && s.slot < other.slot
 }
 
-// scores calls yield with the score of each seat in turn, until it returns false.
+// scores calls yield with the score of each slot in turn, until it returns false.
 func (r *ranker) scores(k *key, yield func(score) bool) {
 	var u uint32
-	for i, s := range r.seats {
+	for i, s := range r.slots {
 		// Squid hashes the URL again for each member, on top of the last result.
 		if i == 0 || r.hash == Squid {
-			u = k.foldInto(u)
+			u = k.addTo(u)
 		}
 		if !yield(score{float64(mix(u^s.hash)) * s.multiplier, i}) {
 			return
@@ -101,37 +101,37 @@ func (r *ranker) Next(u nexthop.URL, prev int) int {
 	if prev >= 0 {
 		r.scores(&k, func(s score) bool {
 			ceiling = s
-			return s.seat != r.seatOf[prev]
+			return s.slot != r.slotOf[prev]
 		})
 	}
-	best := score{value: -1, seat: -1}
+	best := score{value: -1, slot: -1}
 	r.scores(&k, func(s score) bool {
 		if s.beats(best) && (prev < 0 || ceiling.beats(s)) {
 			best = s
 		}
 		return true
 	})
-	if best.seat < 0 {
+	if best.slot < 0 {
 		return -1
 	}
-	return r.seats[best.seat].member
+	return r.slots[best.slot].member
 }
 
 // all returns the members in the order that Next gives them, at less cost.
 func (r *ranker) all(u nexthop.URL) []int {
 	var buf siteBuffer
 	k := r.key(&buf, &u)
-	scores := make([]score, 0, len(r.seats))
+	scores := make([]score, 0, len(r.slots))
 	r.scores(&k, func(s score) bool {
 		scores = append(scores, s)
 		return true
 	})
 	slices.SortFunc(scores, func(a, b score) int {
-		return cmp.Or(cmp.Compare(b.value, a.value), cmp.Compare(a.seat, b.seat))
+		return cmp.Or(cmp.Compare(b.value, a.value), cmp.Compare(a.slot, b.slot))
 	})
 	members := make([]int, len(scores))
 	for i, s := range scores {
-		members[i] = r.seats[s.seat].member
+		members[i] = r.slots[s.slot].member
 	}
 	return members
 }
@@ -148,8 +148,8 @@ type siteBuffer [len("https://[]:65535") + hostname.MaxLen]byte
 
 func (k *key) String() string { return string(k.site) + k.path + k.mark + k.query }
 
-func (k *key) foldInto(h uint32) uint32 {
-	return fold(fold(fold(fold(h, k.site), k.path), k.mark), k.query)
+func (k *key) addTo(h uint32) uint32 {
+	return addToHash(addToHash(addToHash(addToHash(h, k.site), k.path), k.mark), k.query)
 }
 
 func (r *ranker) key(buf *siteBuffer, u *nexthop.URL) key {

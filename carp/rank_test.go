@@ -78,7 +78,7 @@ func TestRankingsAndMultipliersNeverChange(t *testing.T) {
 	members[3].Host = strings.Repeat("Long", 15) + ".test"
 	for hash, want := range map[Hash]uint32{ATS: 0x148693fd, Squid: 0xcaeafcdd} {
 		a, sum := mustArray(t, Config{Members: members, Hash: hash}), crc32.NewIEEE()
-		for _, s := range a.ranker.seats {
+		for _, s := range a.ranker.slots {
 			fmt.Fprintln(sum, math.Float64bits(s.multiplier))
 		}
 		for i := range 500 {
@@ -134,11 +134,11 @@ func TestDownMembersLeaveTheOthersInOrder(t *testing.T) {
 			}
 		}
 		require.Equal(t, want, addrsOf(a.Route(req).Hops()))
-		standing := []string{}
-		for _, i := range a.standing(req.URL, req.Health) {
-			standing = append(standing, a.members[i].hop.Addr)
+		liveRanking := []string{}
+		for _, i := range a.liveRanking(req.URL, req.Health) {
+			liveRanking = append(liveRanking, a.members[i].hop.Addr)
 		}
-		require.Equal(t, want, standing, "a Node ranks as Route does")
+		require.Equal(t, want, liveRanking, "a Node ranks as Route does")
 	})
 }
 

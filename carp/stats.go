@@ -51,22 +51,22 @@ type nodeCounts struct {
 // Stats returns the counters. They are read one by one, so under traffic their
 // sums may be a little out. The caller owns the result.
 func (n *Node) Stats() Stats {
-	ro, c := n.roster(), &n.counts
-	if ro == nil {
+	ms, c := n.membership(), &n.counts
+	if ms == nil {
 		return Stats{}
 	}
 	return Stats{
 		Forwarded: c.forwarded.Load(), NotForwarded: c.notForwarded.Load(), Routed: c.routed.Load(),
 		Exempt: c.exempt.Load(), Errors: c.errors.Load(),
 		FailedAttempts: c.failedAttempts.Load(), Untrusted: c.untrusted.Load(),
-		Members: ro.memberStats(),
+		Members: ms.memberStats(),
 	}
 }
 
-func (ro *roster) memberStats() []MemberStats {
-	list, view := make([]MemberStats, len(ro.members)), ro.health.View(poolName)
-	for i, m := range ro.members {
-		state := ro.states[i]
+func (ms *membership) memberStats() []MemberStats {
+	list, view := make([]MemberStats, len(ms.members)), ms.health.View(poolName)
+	for i, m := range ms.members {
+		state := ms.states[i]
 		list[i] = MemberStats{
 			Addr: m.hop.Addr, IPs: slices.Clone(state.knownAddrs()), Self: m.self, Down: m.down(&view),
 			Forwarded: state.forwarded.Load(), NotForwarded: state.notForwarded.Load(),
@@ -79,12 +79,12 @@ func (ro *roster) memberStats() []MemberStats {
 }
 
 // writeDump keeps to the plugin's text, which scripts read.
-func writeDump(w http.ResponseWriter, ro *roster) {
+func writeDump(w http.ResponseWriter, ms *membership) {
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 	w.Header().Set("Cache-Control", "no-store")
 	w.WriteHeader(http.StatusMultiStatus)
 
-	cfg := &ro.cfg
+	cfg := &ms.cfg
 	fmt.Fprintf(w, "Health check port = %d\n", probePort(cfg.HealthCheck))
 	fmt.Fprintf(w, "Health check path = %s\n", cfg.HealthCheck)
 	fmt.Fprintf(w, "Health check frequency = %d\n", cfg.HealthInterval/time.Second)
@@ -94,13 +94,13 @@ func writeDump(w http.ResponseWriter, ro *roster) {
 		fmt.Fprintf(w, "%s://%s weight=%d\n", m.scheme(), m.addr(), m.Weight)
 	}
 	fmt.Fprintln(w, "Hash Algo stats:")
-	for i, s := range ro.memberStats() {
+	for i, s := range ms.memberStats() {
 		m, at := cfg.Members[i], s.Addr
 		if len(s.IPs) > 0 {
 			at = netip.AddrPortFrom(s.IPs[0], m.Port).String()
 		}
 		fmt.Fprintf(w, "%d-%s://%s (%s) weight:%d %s hits:0 carp_noforwarded:%d carp_forwarded:%d\n",
-			i, m.scheme(), s.Addr, at, m.Weight, s.health(ro.health.Now()), s.NotForwarded, s.Forwarded)
+			i, m.scheme(), s.Addr, at, m.Weight, s.health(ms.health.Now()), s.NotForwarded, s.Forwarded)
 	}
 }
 

@@ -32,23 +32,23 @@ type Transport struct {
 // RoundTrip implements [http.RoundTripper]. Pass the context of the response's
 // Request to [PlacementOf] to learn who served it.
 func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
-	n, ro := t.Node, t.Node.roster()
+	n, ms := t.Node, t.Node.membership()
 	switch {
-	case ro == nil:
+	case ms == nil:
 		return refuse(r, errNoNode)
 	case r.URL == nil:
 		return refuse(r, errors.New("carp: the request has no URL"))
 	}
-	r, c := n.admit(ro, r)
-	if s, ok := r.Context().Value(settledKey{}).(*settled); ok && s.node == n {
+	r, c := n.takeCARPFields(ms, r)
+	if s, ok := r.Context().Value(placementKey{}).(*placementRecord); ok && s.node == n {
 		return t.afterHandler(r, s)
 	}
-	if d, ok := r.Context().Value(deferredKey{}).(deferred); ok && d.node == n {
-		c = d.claim
+	if d, ok := r.Context().Value(pendingPlacementKey{}).(pendingPlacement); ok && d.node == n {
+		c = d.fields
 	}
-	rt, p := n.plan(ro, r, c)
+	rt, p := n.chooseRoute(ms, r, c)
 	if rt == nil {
-		return t.serveHere(n.settle(r, &settled{Placement: p}))
+		return t.serveHere(n.recordPlacement(r, &placementRecord{Placement: p}))
 	}
 	return t.follow(rt, r, r)
 }
@@ -61,14 +61,14 @@ func refuse(r *http.Request, err error) (*http.Response, error) {
 }
 
 // afterHandler sends a request that has been placed here already.
-func (t *Transport) afterHandler(r *http.Request, s *settled) (*http.Response, error) {
+func (t *Transport) afterHandler(r *http.Request, s *placementRecord) (*http.Response, error) {
 	// Next may make other requests with the same context, and those are its own.
-	if s.fill == nil || nexthop.RequestFrom(r).URL != s.fill.wanted || staysHere(r.Method) {
+	if s.replicaFetch == nil || nexthop.RequestFrom(r).URL != s.replicaFetch.nextURL || neverForwarded(r.Method) {
 		return t.serveHere(r)
 	}
 	out := *r
-	out.URL, out.Host = s.fill.url, s.fill.host
-	return t.follow(s.fill.route, &out, r)
+	out.URL, out.Host = s.replicaFetch.url, s.replicaFetch.host
+	return t.follow(s.replicaFetch.route, &out, r)
 }
 
 // follow forwards out, or else serves r here. The two have one body.
@@ -77,7 +77,7 @@ func (t *Transport) follow(rt *route, out, r *http.Request) (*http.Response, err
 	if err != nil {
 		return nil, err
 	}
-	r = t.Node.settle(r, &settled{Placement: a.Placement})
+	r = t.Node.recordPlacement(r, &placementRecord{Placement: a.Placement})
 	if a.resp == nil {
 		r.Body = a.body
 		return t.serveHere(r)

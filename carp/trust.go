@@ -11,9 +11,9 @@ import (
 	"sync"
 )
 
-// A claim is what a trusted sender's header fields say. It is zero for any
-// other sender.
-type claim struct {
+// trustedFields holds what a trusted sender's header fields say. It is zero for
+// any other sender.
+type trustedFields struct {
 	routed   bool
 	dump     bool
 	scheme   string // of the client
@@ -21,29 +21,29 @@ type claim struct {
 	forward  string // only if it came to the forward port
 }
 
-// admit returns a shallow copy of r that has none of the plugin's fields, and
+// takeCARPFields returns a shallow copy of r that has none of the plugin's fields, and
 // what they said.
-func (n *Node) admit(ro *roster, r *http.Request) (*http.Request, claim) {
+func (n *Node) takeCARPFields(ms *membership, r *http.Request) (*http.Request, trustedFields) {
 	in := *r
 	if r.Trailer != nil && r.Body != nil {
 		in.Trailer = withoutCARPFields(r.Trailer)
 		in.Body = &trailerFilter{r.Body, r.Trailer, in.Trailer}
 	}
 	if !hasCARPField(r.Header) {
-		return &in, claim{}
+		return &in, trustedFields{}
 	}
 	in.Header = withoutCARPFields(r.Header)
-	if !n.trusts(ro, r) {
+	if !n.trusts(ms, r) {
 		n.counts.untrusted.Add(1)
-		return &in, claim{}
+		return &in, trustedFields{}
 	}
 	routed := firstItem(r.Header, routedField)
-	c := claim{routed: routed == "1", dump: routed == "dump", carpable: firstItem(r.Header, carpableField)}
+	c := trustedFields{routed: routed == "1", dump: routed == "dump", carpable: firstItem(r.Header, carpableField)}
 	if !c.routed {
 		return &in, c
 	}
 	c.scheme = firstItem(r.Header, schemeField)
-	if local, ok := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); ok && local.Port == int(ro.cfg.ForwardPort) {
+	if local, ok := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); ok && local.Port == int(ms.cfg.ForwardPort) {
 		c.forward = firstItem(r.Header, forwardField)
 	}
 	return &in, c
@@ -64,31 +64,31 @@ func (f *trailerFilter) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (n *Node) trusts(ro *roster, r *http.Request) bool {
+func (n *Node) trusts(ms *membership, r *http.Request) bool {
 	sender, err := netip.ParseAddrPort(r.RemoteAddr)
 	if err != nil {
 		return false
 	}
 	ip := plainAddr(sender.Addr())
-	if slices.ContainsFunc(n.Trusted, func(p netip.Prefix) bool { return p.Contains(ip) }) || ro.hasAddr(ip) {
+	if slices.ContainsFunc(n.Trusted, func(p netip.Prefix) bool { return p.Contains(ip) }) || ms.hasAddr(ip) {
 		return true
 	}
 	// A member's first forward may come before our first probe of it. This is
 	// done once, so a client cannot cause lookups at will.
-	ro.located.Do(func() { n.locateAll(context.WithoutCancel(r.Context()), ro) })
-	return ro.hasAddr(ip)
+	ms.resolved.Do(func() { n.resolveMembers(context.WithoutCancel(r.Context()), ms) })
+	return ms.hasAddr(ip)
 }
 
-func (n *Node) locateAll(ctx context.Context, ro *roster) {
-	ctx, cancel := context.WithTimeout(ctx, ro.cfg.HealthTimeout)
+func (n *Node) resolveMembers(ctx context.Context, ms *membership) {
+	ctx, cancel := context.WithTimeout(ctx, ms.cfg.HealthTimeout)
 	defer cancel()
 	var lookups sync.WaitGroup
 	slots := make(chan struct{}, 32)
-	for i, state := range ro.states {
+	for i, state := range ms.states {
 		if state.knownAddrs() == nil {
 			slots <- struct{}{}
 			lookups.Go(func() {
-				n.locate(ctx, ro, i)
+				n.resolveMember(ctx, ms, i)
 				<-slots
 			})
 		}
@@ -96,10 +96,10 @@ func (n *Node) locateAll(ctx context.Context, ro *roster) {
 	lookups.Wait()
 }
 
-// locate looks up a member's addresses. If that fails, the last ones stand.
-func (n *Node) locate(ctx context.Context, ro *roster, member int) {
-	if addrs, err := n.lookUp(ctx, ro.members[member].Host); err == nil {
-		ro.states[member].addrs.Store(&addrs)
+// resolveMember looks up a member's addresses. If that fails, the last ones stand.
+func (n *Node) resolveMember(ctx context.Context, ms *membership, member int) {
+	if addrs, err := n.lookUp(ctx, ms.members[member].Host); err == nil {
+		ms.states[member].addrs.Store(&addrs)
 	}
 }
 
