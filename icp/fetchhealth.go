@@ -11,22 +11,23 @@ import (
 const (
 	fetchScope = "icp"
 
-	// A peer that fails this many fetches in a row, within fetchRest, rests until that has passed.
+	// A peer that fails this many fetches in a row, within fetchRetryTime, is not
+	// used until that time has passed.
 	maxFailedFetches = 5
-	fetchRest        = 5 * time.Minute
+	fetchRetryTime   = 5 * time.Minute
 )
 
 // fetchHealth knows which peers answer ICP but not HTTP. It keeps them as
 // markdowns, so that nexthop decides what counts and hands out the probes.
 type fetchHealth struct{ table hoststatus.Table }
 
-// dropped reports whether p has failed, and has not answered a fetch since.
-func (h *fetchHealth) dropped(p Peer) bool {
+// failing reports whether p has failed, and has not answered a fetch since.
+func (h *fetchHealth) failing(p Peer) bool {
 	view := h.table.View(fetchScope)
 	return !h.table.AllUp() && view.HasMarkdown(p.httpAddr().String())
 }
 
-// resting reports whether p is dropped, and not yet due for another try.
+// resting reports whether p is failing, and not yet due for another try.
 func (h *fetchHealth) resting(p Peer) bool {
 	view := h.table.View(fetchScope)
 	return !h.table.AllUp() && view.MarkedDown(p.httpAddr().String())
@@ -57,7 +58,7 @@ func (s peerStrategy) Route(req nexthop.Request) nexthop.Route {
 	}
 	// A failure leaves a nil pool, which has no hops, and the request goes to Base.
 	pool, _ := nexthop.NewPool(nexthop.Config{Name: fetchScope, Groups: [][]nexthop.Parent{parents}}, nexthop.Options{
-		Health: &s.health.table, FailThreshold: maxFailedFetches, RetryTime: fetchRest, CountTimeouts: true, NoLastResort: true,
+		Health: &s.health.table, FailThreshold: maxFailedFetches, RetryTime: fetchRetryTime, CountTimeouts: true, NoLastResort: true,
 	})
 	req.Health = nil
 	return pool.Route(req)

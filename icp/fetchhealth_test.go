@@ -30,7 +30,7 @@ func TestAPeerThatNeverAnswersHTTPIsDropped(t *testing.T) {
 			}
 			assert.Equal(t, want, attempts)
 			assert.Len(t, tr.Node.Dead(), 1)
-			now = now.Add(fetchRest)
+			now = now.Add(fetchRetryTime)
 		}
 	}
 }

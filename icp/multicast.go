@@ -12,9 +12,9 @@ import (
 	"syscall"
 )
 
-// A link is the interface that multicast uses. IPv4 names it by address and IPv6
-// by index. The zero link leaves the choice to the routing table.
-type link struct {
+// A multicastInterface is the interface that multicast uses. IPv4 names it by
+// address and IPv6 by index. The zero value leaves the choice to the routing table.
+type multicastInterface struct {
 	ipv4  [4]byte
 	index int
 }
@@ -25,36 +25,36 @@ func (s *socket) join(group netip.Addr) (*net.UDPConn, error) {
 		return nil, errors.New("the node is bound to an address of the other IP version")
 	}
 	if s.addr.Addr().IsUnspecified() {
-		return s.conn, addMembership(s.conn, group, link{})
+		return s.conn, addMembership(s.conn, group, multicastInterface{})
 	}
-	l, err := linkOf(s.addr.Addr())
+	l, err := interfaceOf(s.addr.Addr())
 	if err != nil {
 		return nil, err
 	}
-	if err := setLink(s.conn, group, l); err != nil {
+	if err := setInterface(s.conn, group, l); err != nil {
 		return nil, err
 	}
 	return s.joinOn(l, group)
 }
 
-func linkOf(ip netip.Addr) (link, error) {
+func interfaceOf(ip netip.Addr) (multicastInterface, error) {
 	if ip.Is4() {
-		return link{ipv4: ip.As4()}, nil
+		return multicastInterface{ipv4: ip.As4()}, nil
 	}
 	interfaces, err := net.Interfaces()
 	if err != nil {
-		return link{}, err
+		return multicastInterface{}, err
 	}
 	for _, ifi := range interfaces {
 		addrs, _ := ifi.Addrs() // it may have just gone, and another may still match
 		if slices.Contains(ipsOf(addrs), ip.WithZone("")) && cmp.Or(ip.Zone(), ifi.Name) == ifi.Name {
-			return link{index: ifi.Index}, nil
+			return multicastInterface{index: ifi.Index}, nil
 		}
 	}
-	return link{}, errors.New("no interface has the node's address")
+	return multicastInterface{}, errors.New("no interface has the node's address")
 }
 
-func setLink(conn *net.UDPConn, group netip.Addr, l link) error {
+func setInterface(conn *net.UDPConn, group netip.Addr, l multicastInterface) error {
 	return setOption(conn, func(fd descriptor) error {
 		if group.Is4() {
 			return syscall.SetsockoptInet4Addr(fd, syscall.IPPROTO_IP, syscall.IP_MULTICAST_IF, l.ipv4)
@@ -63,7 +63,7 @@ func setLink(conn *net.UDPConn, group netip.Addr, l link) error {
 	})
 }
 
-func setScope(conn *net.UDPConn, s scope) error {
+func setTTL(conn *net.UDPConn, s multicastTTL) error {
 	return setOption(conn, func(fd descriptor) error {
 		if s.ipv4 {
 			return syscall.SetsockoptInt(fd, syscall.IPPROTO_IP, syscall.IP_MULTICAST_TTL, int(s.ttl))
@@ -72,7 +72,7 @@ func setScope(conn *net.UDPConn, s scope) error {
 	})
 }
 
-func addMembership(conn *net.UDPConn, group netip.Addr, l link) error {
+func addMembership(conn *net.UDPConn, group netip.Addr, l multicastInterface) error {
 	return setOption(conn, func(fd descriptor) error {
 		if group.Is4() {
 			req := syscall.IPMreq{Multiaddr: group.As4(), Interface: l.ipv4}

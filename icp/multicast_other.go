@@ -10,4 +10,4 @@ import (
 
 func (*socket) join(netip.Addr) (*net.UDPConn, error) { return nil, errors.ErrUnsupported }
 
-func setScope(*net.UDPConn, scope) error { return errors.ErrUnsupported }
+func setTTL(*net.UDPConn, multicastTTL) error { return errors.ErrUnsupported }

@@ -13,7 +13,7 @@ type descriptor = int
 
 // joinOn opens a second socket, because one that is bound to a unicast address
 // hears no multicast.
-func (s *socket) joinOn(l link, group netip.Addr) (*net.UDPConn, error) {
+func (s *socket) joinOn(l multicastInterface, group netip.Addr) (*net.UDPConn, error) {
 	conn, err := bindGroup(group, int(s.addr.Port()), l)
 	if err != nil {
 		return nil, err
@@ -28,7 +28,7 @@ func (s *socket) joinOn(l link, group netip.Addr) (*net.UDPConn, error) {
 
 // bindGroup binds the group's own address. Package net would bind the wildcard
 // in its place, which clashes with the node's first socket.
-func bindGroup(group netip.Addr, port int, l link) (*net.UDPConn, error) {
+func bindGroup(group netip.Addr, port int, l multicastInterface) (*net.UDPConn, error) {
 	family, addr := syscall.AF_INET6, syscall.Sockaddr(&syscall.SockaddrInet6{Addr: group.As16(), Port: port, ZoneId: uint32(l.index)})
 	if group.Is4() {
 		family, addr = syscall.AF_INET, &syscall.SockaddrInet4{Addr: group.As4(), Port: port}

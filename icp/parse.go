@@ -23,7 +23,7 @@ const (
 	fieldTTL
 	numFields
 
-	layout = "host:host_IP:ctype:proxy_port:icp_port:MC_on:MC_IP:MC_TTL:"
+	lineFormat = "host:host_IP:ctype:proxy_port:icp_port:MC_on:MC_IP:MC_TTL:"
 )
 
 const atsMaxEntries = 63
@@ -87,7 +87,7 @@ func (p *parser) add(pos diag.Position, e entry) {
 
 func (e *entry) parse(line string) error {
 	line, commented := conftext.CutComment(line)
-	e.note(commented, "a comment after it")
+	e.noteUnportable(commented, "a comment after it")
 	if err := conftext.Lookalike(line); err != nil {
 		return err
 	}
@@ -100,13 +100,13 @@ func (e *entry) parse(line string) error {
 			return err
 		}
 	}
-	if e.peer = e.peer.normal(); e.local {
+	if e.peer = e.peer.normalized(); e.local {
 		return nil
 	}
 	return e.peer.check()
 }
 
-func (e *entry) note(due bool, what string) {
+func (e *entry) noteUnportable(due bool, what string) {
 	if due {
 		e.unportable = append(e.unportable, what)
 	}
@@ -117,7 +117,7 @@ func (e *entry) split(line string) ([]string, error) {
 	f := strings.Fields(line)
 	if sep := separator(line); sep != "" {
 		line, ended := strings.CutSuffix(line, sep)
-		e.note(!ended, "no final separator")
+		e.noteUnportable(!ended, "no final separator")
 		f = splitAt(line, sep)
 	}
 	if len(f) == numFields {
@@ -127,7 +127,7 @@ func (e *entry) split(line string) ([]string, error) {
 	if len(f) > numFields && strings.Count(line, ":") > numFields {
 		hint = `; with an IPv6 address, separate them with ";"`
 	}
-	return nil, fmt.Errorf("want the %d fields %s but found %d%s", numFields, layout, len(f), hint)
+	return nil, fmt.Errorf("want the %d fields %s but found %d%s", numFields, lineFormat, len(f), hint)
 }
 
 // separator returns what parts the fields of a line, or "" for blanks.
@@ -163,7 +163,7 @@ func splitAt(line, sep string) []string {
 func (e *entry) readHost(f []string) error {
 	e.peer.Host = f[fieldHost]
 	if f[fieldIP] == "" {
-		e.note(true, "an empty host_IP")
+		e.noteUnportable(true, "an empty host_IP")
 		return nil
 	}
 	ip, err := netip.ParseAddr(f[fieldIP])
@@ -211,8 +211,8 @@ func (e *entry) readMulticast(f []string) error {
 	if err != nil && !unused(fieldTTL) {
 		return fmt.Errorf("MC_TTL: %w", err)
 	}
-	e.note(unused(fieldGroup), "an empty MC_IP")
-	e.note(ttl == 0, "an MC_TTL below 1")
+	e.noteUnportable(unused(fieldGroup), "an empty MC_IP")
+	e.noteUnportable(ttl == 0, "an MC_TTL below 1")
 	if on == 1 {
 		e.peer.Group, e.peer.TTL = group, uint8(ttl)
 	}

@@ -40,9 +40,9 @@ func (p Peer) String() string {
 func (p Peer) icpAddr() netip.AddrPort  { return netip.AddrPortFrom(p.IP, p.ICPPort) }
 func (p Peer) httpAddr() netip.AddrPort { return netip.AddrPortFrom(p.IP, p.HTTPPort) }
 
-// normal returns p with an address given as Host also in IP, and with IPv4
+// normalized returns p with an address given as Host also in IP, and with IPv4
 // addresses in their plain form.
-func (p Peer) normal() Peer {
+func (p Peer) normalized() Peer {
 	if !p.IP.IsValid() {
 		p.IP, _ = netip.ParseAddr(p.Host) // a name leaves it zero
 	}
@@ -50,7 +50,7 @@ func (p Peer) normal() Peer {
 	return p
 }
 
-// check says why a normal peer cannot be used.
+// check says why a normalized peer cannot be used.
 func (p Peer) check() error {
 	switch {
 	case p.Host == "" && !p.IP.IsValid():

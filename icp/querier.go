@@ -38,18 +38,18 @@ type querier struct {
 
 	fetches fetchHealth
 
-	mu      sync.Mutex
-	roster  *roster
-	health  map[netip.AddrPort]*health // of the roster's peers
-	open    map[uint32]*query          // by request number
-	waiting int                        // callers
-	serial  uint64                     // of the latest query
-	turn    uint64                     // among parents
-	closed  bool
+	mu             sync.Mutex
+	roster         *roster
+	health         map[netip.AddrPort]*health // of the roster's peers
+	open           map[uint32]*query          // by request number
+	waiting        int                        // callers
+	serial         uint64                     // of the latest query
+	parentRotation uint64                     // decides which parent goes first
+	closed         bool
 }
 
 type health struct {
-	silences int    // queries in a row that timed out
+	timeouts int    // queries in a row that timed out
 	answered uint64 // the latest serial that it replied to
 	denials  denials
 }
@@ -63,21 +63,21 @@ type query struct {
 	targets []target // those of the roster that it is sent to
 	timer   *time.Timer
 
-	slots      []slot // one for each peer
-	unanswered int    // slots that are not filled
-	awaited    int    // those of them that the caller waits for
+	replies    []peerReply // one for each peer
+	unanswered int         // replies that are not final
+	awaited    int         // those of them that the caller waits for
 
-	done chan struct{} // closed when the caller need wait no more
-	over bool          // done is closed, and the fields below are final
-	hit  *Peer
-	late bool
-	err  error
+	done     chan struct{} // closed when the caller need wait no more
+	ended    bool          // done is closed, and the fields below are final
+	hit      *Peer
+	timedOut bool
+	err      error
 }
 
-type slot struct {
+type peerReply struct {
 	health  *health
 	awaited bool
-	filled  bool   // by a reply, or because the query was not sent
+	final   bool   // the peer has replied, or the query could not be sent to it
 	reply   Opcode // zero if there is none
 }
 
@@ -109,11 +109,11 @@ func (qr *querier) dead() []Peer {
 	qr.mu.Lock()
 	defer qr.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(qr.roster.peers), func(p Peer) bool {
-		return qr.health[p.icpAddr()].silences < qr.opts.DeadAfter && !qr.fetches.dropped(p)
+		return qr.health[p.icpAddr()].timeouts < qr.opts.DeadAfter && !qr.fetches.failing(p)
 	})
 }
 
-// ask queries every peer for a normal URL.
+// ask queries every peer for a URL from normalURL.
 func (qr *querier) ask(ctx context.Context, url string) (Result, error) {
 	if ctx.Err() != nil {
 		return Result{}, context.Cause(ctx)
@@ -125,7 +125,7 @@ func (qr *querier) ask(ctx context.Context, url string) (Result, error) {
 	datagram := q.encode()
 	for _, t := range q.targets {
 		if qr.send(datagram, t) != nil {
-			qr.unsent(q, t)
+			qr.sendFailed(q, t)
 		}
 	}
 	select {
@@ -153,20 +153,20 @@ func (qr *querier) begin(url string) (*query, error) {
 	qr.serial++
 	q := &query{
 		message: message{op: opQuery, url: url}, serial: qr.serial, roster: qr.roster, targets: targets,
-		slots: make([]slot, len(peers)), done: make(chan struct{}),
+		replies: make([]peerReply, len(peers)), done: make(chan struct{}),
 	}
 	for q.number == 0 || qr.open[q.number] != nil {
 		q.number = newNumber()
 	}
 	for i, p := range peers {
-		q.slots[i] = slot{health: qr.health[p.icpAddr()], filled: true}
+		q.replies[i] = peerReply{health: qr.health[p.icpAddr()], final: true}
 	}
 	for _, t := range targets {
 		for _, i := range t.peers {
-			s := &q.slots[i]
-			s.filled = false
+			s := &q.replies[i]
+			s.final = false
 			q.unanswered++
-			if s.awaited = s.health.silences < qr.opts.DeadAfter; s.awaited {
+			if s.awaited = s.health.timeouts < qr.opts.DeadAfter; s.awaited {
 				q.awaited++
 			}
 		}
@@ -182,13 +182,13 @@ func (qr *querier) begin(url string) (*query, error) {
 	return q, nil
 }
 
-func (qr *querier) unsent(q *query, t target) {
+func (qr *querier) sendFailed(q *query, t target) {
 	qr.stats.add(&qr.stats.SendErrors, 1)
 	qr.mu.Lock()
 	defer qr.mu.Unlock()
 	for _, i := range t.peers {
-		if !q.slots[i].filled {
-			qr.fill(q, i, 0)
+		if !q.replies[i].final {
+			qr.recordReply(q, i, 0)
 		}
 	}
 }
@@ -204,26 +204,26 @@ func (qr *querier) receive(m message, from netip.AddrPort) {
 	switch i, known := r.index[from]; {
 	case !known:
 		qr.stats.add(&qr.stats.Strangers, 1)
-	case q == nil || q.url != m.url || q.slots[i].filled:
+	case q == nil || q.url != m.url || q.replies[i].final:
 		qr.stats.add(&qr.stats.Unexpected, 1)
 	default:
-		h := q.slots[i].health
-		h.silences, h.answered = 0, max(h.answered, q.serial)
+		h := q.replies[i].health
+		h.timeouts, h.answered = 0, max(h.answered, q.serial)
 		if h.denials.record(m.op, time.Now()) {
 			qr.stats.add(&qr.stats.Suspensions, 1)
 		}
-		qr.fill(q, i, m.op)
+		qr.recordReply(q, i, m.op)
 	}
 }
 
-// fill records all that will be heard from peer i. The caller holds qr.mu.
-func (qr *querier) fill(q *query, i int, reply Opcode) {
-	s := &q.slots[i]
-	s.filled, s.reply = true, reply
+// recordReply records all that will be heard from peer i. The caller holds qr.mu.
+func (qr *querier) recordReply(q *query, i int, reply Opcode) {
+	s := &q.replies[i]
+	s.final, s.reply = true, reply
 	if s.awaited {
 		q.awaited--
 	}
-	if reply.isHit() && !q.over && !qr.fetches.resting(q.roster.peers[i]) {
+	if reply.isHit() && !q.ended && !qr.fetches.resting(q.roster.peers[i]) {
 		peer := q.roster.peers[i]
 		q.hit = &peer
 	}
@@ -231,7 +231,7 @@ func (qr *querier) fill(q *query, i int, reply Opcode) {
 		q.end()
 	}
 	if q.unanswered--; q.unanswered == 0 {
-		qr.forget(q)
+		qr.stopListening(q)
 	}
 }
 
@@ -241,18 +241,18 @@ func (qr *querier) expire(q *query) {
 	if qr.open[q.number] != q {
 		return // the timer was stopped too late
 	}
-	for _, s := range q.slots {
+	for _, s := range q.replies {
 		// Silence says nothing of a peer that has since answered a later query.
-		if !s.filled && s.health.answered < q.serial {
-			s.health.silences = min(s.health.silences+1, qr.opts.DeadAfter)
+		if !s.final && s.health.answered < q.serial {
+			s.health.timeouts = min(s.health.timeouts+1, qr.opts.DeadAfter)
 		}
 	}
-	q.late = !q.over
+	q.timedOut = !q.ended
 	q.end()
-	qr.forget(q)
+	qr.stopListening(q)
 }
 
-// finish is the caller's leaving.
+// finish returns the result when the caller has stopped waiting.
 func (qr *querier) finish(ctx context.Context, q *query) (Result, error) {
 	qr.mu.Lock()
 	defer qr.mu.Unlock()
@@ -261,40 +261,40 @@ func (qr *querier) finish(ctx context.Context, q *query) (Result, error) {
 	// With a dead peer every query would stay open for the whole timeout. The
 	// oldest are the ones kept, so that a slow reply can still revive the peer.
 	if len(qr.open) > qr.opts.MaxPending {
-		qr.forget(q)
+		qr.stopListening(q)
 	}
 	switch {
-	case !q.over:
+	case !q.ended:
 		return Result{}, context.Cause(ctx)
 	case q.err != nil:
 		return Result{}, q.err
 	case q.hit != nil:
 		qr.stats.add(&qr.stats.Hits, 1)
 		return Result{Hit: q.hit}, nil
-	case q.late:
+	case q.timedOut:
 		qr.stats.add(&qr.stats.Timeouts, 1)
 	}
-	return Result{Parents: qr.parentsInTurn(q), TimedOut: q.late}, nil
+	return Result{Parents: qr.parentsInTurn(q), TimedOut: q.timedOut}, nil
 }
 
 // parentsInTurn lists the parents that said MISS. The caller holds qr.mu.
 func (qr *querier) parentsInTurn(q *query) []Peer {
 	var parents []Peer
 	for i, p := range q.roster.peers {
-		if p.Parent && q.slots[i].reply == Miss {
+		if p.Parent && q.replies[i].reply == Miss {
 			parents = append(parents, p)
 		}
 	}
 	if len(parents) == 0 {
 		return nil
 	}
-	first := qr.turn % uint64(len(parents))
-	qr.turn++
+	first := qr.parentRotation % uint64(len(parents))
+	qr.parentRotation++
 	return slices.Concat(parents[first:], parents[:first])
 }
 
-// forget stops listening for replies to q. The caller holds qr.mu.
-func (qr *querier) forget(q *query) {
+// stopListening makes further replies to q count as unexpected. The caller holds qr.mu.
+func (qr *querier) stopListening(q *query) {
 	if qr.open[q.number] == q {
 		q.timer.Stop()
 		delete(qr.open, q.number)
@@ -306,17 +306,17 @@ func (qr *querier) close() {
 	defer qr.mu.Unlock()
 	qr.closed = true
 	for _, q := range qr.open {
-		if !q.over {
+		if !q.ended {
 			q.err = errClosed
 		}
 		q.end()
-		qr.forget(q)
+		qr.stopListening(q)
 	}
 }
 
 func (q *query) end() {
-	if !q.over {
-		q.over = true
+	if !q.ended {
+		q.ended = true
 		close(q.done)
 	}
 }

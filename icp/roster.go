@@ -69,7 +69,7 @@ func (n *Node) SetPeers(ctx context.Context, peers []Peer) error {
 		groups []netip.Addr
 	)
 	for i, p := range peers {
-		p = p.normal()
+		p = p.normalized()
 		if err := p.check(); err != nil {
 			return fmt.Errorf("icp: peer %d: %w", i+1, err)
 		}

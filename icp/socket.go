@@ -15,12 +15,12 @@ type socket struct {
 	addr netip.AddrPort
 	ips  []netip.Addr // of this host, if addr is a wildcard
 
-	mu    sync.Mutex // held from setting the TTL to sending with it
-	scope scope      // as last set
+	mu           sync.Mutex   // held from setting the TTL to sending with it
+	multicastTTL multicastTTL // as last set
 }
 
-// A scope is how far a multicast datagram goes. IPv4 and IPv6 have a setting each.
-type scope struct {
+// A multicastTTL is how far a multicast datagram goes. IPv4 and IPv6 have a setting each.
+type multicastTTL struct {
 	ipv4 bool
 	ttl  uint8
 }
@@ -84,11 +84,11 @@ func (s *socket) send(datagram []byte, to target) error {
 	if to.addr.Addr().IsMulticast() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if want := (scope{to.addr.Addr().Is4(), to.ttl}); want != s.scope {
-			if err := setScope(s.conn, want); err != nil {
+		if want := (multicastTTL{to.addr.Addr().Is4(), to.ttl}); want != s.multicastTTL {
+			if err := setTTL(s.conn, want); err != nil {
 				return err
 			}
-			s.scope = want
+			s.multicastTTL = want
 		}
 	}
 	_, err := s.conn.WriteToUDPAddrPort(datagram, to.addr)
