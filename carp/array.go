@@ -29,7 +29,7 @@ type Array struct {
 
 var _ nexthop.Inspector = (*Array)(nil)
 
-// A member is a Member with what each request needs of it worked out.
+// A member is a Member, with the values that requests need computed in advance.
 type member struct {
 	Member
 	hop      nexthop.Hop
@@ -37,15 +37,16 @@ type member struct {
 	self     bool
 }
 
-// Route implements [nexthop.Strategy]. The hops are the members that are up,
-// best first and this host included. They are addressed as proxies, and there
-// is no direct hop. The host lists and the health check concern only a [Node].
+// Route implements [nexthop.Strategy]. The hops are the members that are up, in
+// ranking order, including this host. They are addressed as proxies, and there
+// is no direct hop. Route ignores the whitelist, the blacklist and the health
+// check, which only a [Node] uses.
 func (a *Array) Route(req nexthop.Request) nexthop.Route { return a.pool.Route(req) }
 
-// Owners returns the members that may store the response to req: as many as the
-// configuration has replicas, of those whose host status is up. The first is
-// the best ranked. Each of the others is the best of a group that has no owner
-// yet or, failing that, the best left.
+// Owners returns the members that may store the response to req. It picks up to
+// Config.Replicas of the members whose host status is up. The first is the
+// highest ranked. Each of the others is the highest whose group has no owner
+// yet or, once every group has one, the highest that remains.
 func (a *Array) Owners(req nexthop.Request) []nexthop.Hop {
 	if a.ranker == nil {
 		return nil
@@ -122,7 +123,7 @@ func neverForwarded(method string) bool {
 // Config returns a copy of the array's configuration, with defaults filled in.
 func (a *Array) Config() Config { return a.cfg.clone() }
 
-// Warnings returns what the load found doubtful, in line order.
+// Warnings returns the problems that did not stop the load, in line order.
 func (a *Array) Warnings() []diag.Problem { return slices.Clone(a.warnings) }
 
 // Pools returns the array's one pool. It implements [nexthop.Inspector].

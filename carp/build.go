@@ -15,7 +15,7 @@ import (
 const poolName = "carp array"
 
 // NewArray builds the array that cfg describes. It keeps no reference to cfg's
-// slices. Opts.Self says which member this host is, whatever its Mode.
+// slices. Opts.Self says which member this host is; Self.Mode is ignored.
 // The error is a [*diag.Error].
 func NewArray(cfg Config, opts nexthop.Options) (*Array, error) {
 	b := &builder{report: new(conftext.Report), cfg: cfg.clone(), opts: opts}

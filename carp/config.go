@@ -29,22 +29,24 @@ type Config struct {
 	Hash Hash
 	Mode Mode
 
-	// HealthCheck is the URL that a [Node] probes, in which {host} and {port}
-	// stand for the member's. If it is empty, a Node forwards nothing.
+	// HealthCheck is the URL that a [Node] fetches to probe a member's health.
+	// In it, {host} and {port} stand for the member's host and port. If it is
+	// empty, a Node forwards nothing.
 	HealthCheck string
 
-	// Each of these is at most a day. A probe is allowed no more than
-	// HealthInterval, less a second if it is two seconds or more.
+	// Each of these is at most a day. HealthTimeout is lowered to fit within
+	// HealthInterval, with a second to spare if the interval is two seconds or more.
 	HealthInterval time.Duration // between probes; zero means 30 seconds
 	HealthTimeout  time.Duration // for one probe; zero means 5 seconds
 	ReloadInterval time.Duration // between reloads; zero means 30 seconds
 
-	// If Whitelist is not empty, a Node routes only the hosts in it. Otherwise
-	// it routes all but those in Blacklist. An item is host or host:port.
+	// If Whitelist is not empty, a Node forwards only requests for the hosts in it.
+	// Otherwise it forwards requests for any host that is not in Blacklist. An item
+	// is host or host:port.
 	Whitelist, Blacklist []string
 
-	// ForwardPort is the local port on which a member may name the origin to
-	// connect to, as PostRemap needs. Zero means none.
+	// ForwardPort is the local port on which another member may tell this one
+	// which origin address to connect to. PostRemap needs it. Zero means none.
 	ForwardPort uint16
 
 	// Replicas is how many members may store each object. Zero means 1.
@@ -60,7 +62,8 @@ type Member struct {
 	Group  int    // a rack or zone, up to 1,000,000; replicas prefer different ones
 }
 
-// A Hash is a way of ranking members. All who use an array must agree on it.
+// A Hash is a way of ranking members. All members of an array, and all its
+// clients, must use the same one.
 type Hash uint8
 
 // The hashes.
@@ -92,13 +95,14 @@ func (h *Hash) UnmarshalText(text []byte) error {
 	return err
 }
 
-// A Mode says which URL decides a request's owner.
+// A Mode says whether a request's owner is chosen before or after the request is
+// remapped, that is, changed from the client's URL to the origin's.
 type Mode uint8
 
 // The modes.
 const (
-	PreRemap  Mode = iota // the client's; the owner maps it to an origin
-	PostRemap             // the origin's; the owner is told the address to connect to
+	PreRemap  Mode = iota // hash the client's URL; the owner remaps it
+	PostRemap             // hash the origin's URL; the owner is told the address to connect to
 )
 
 // String returns the mode's name in carp.config.

@@ -1,15 +1,17 @@
 // Package carp spreads URLs over an array of caches by the Cache Array Routing
-// Protocol, so that each object is fetched and stored by one member. It ranks
-// members as Apache Traffic Server's (ATS's) CARP plugin does, or as Squid
-// does, and speaks the plugin's headers.
+// Protocol, so that each object is fetched and stored by one member. Every
+// member hashes a URL to the same ranking of members, and the first in that
+// ranking is the URL's owner. The ranking is that of Apache Traffic Server's
+// (ATS's) CARP plugin, or that of Squid. Members talk to each other with the
+// plugin's header fields.
 //
 // An [Array] is a configuration, from [Load] or [NewArray]. By itself it is a
 // [nexthop.Strategy] that lists the members in each URL's order, which is all
 // that a client of the array needs.
 //
-// A [Node] is one program's part in an array: it holds the present Array, who
-// is up, and whom to trust. A [Handler] or a [Transport] over it forwards each
-// request to the URL's owner, or serves it here:
+// A [Node] is one program's part in an array: it holds the current Array, each
+// member's health, and the senders to trust. A [Handler] or a [Transport] uses
+// the Node to forward each request to the URL's owner, or to serve it locally:
 //
 //	node, err := carp.NewNode(func() (*carp.Array, error) { return loader.Load("carp.config") })
 //	...

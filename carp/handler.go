@@ -20,9 +20,10 @@ import (
 // It retries as a [Transport] does, and is safe for concurrent use.
 //
 // Next gets a copy of the request with no ATS-Carp field, and a context for
-// [PlacementOf]. Except for CONNECT its URL is absolute, with the client's
-// scheme and host unless Remap changed them, wherever the request entered the
-// array. RequestURI still shows which form the client used.
+// [PlacementOf]. Its URL is absolute, except for CONNECT. The URL has the
+// client's scheme and host, even if the request entered the array at another
+// member, unless Remap changed them. RequestURI still shows whether the client
+// sent a path or an absolute URL.
 //
 // A forwarded request comes from a member's address, so put access control in
 // front of the Handler, not in Next.
@@ -36,10 +37,11 @@ type Handler struct {
 	// false, the client gets 404. It runs just before Next in pre-remap mode, and
 	// before the owner is chosen in post-remap mode.
 	//
-	// In post-remap mode the owner skips Remap. Its r.URL has the origin's IP
-	// address, and its context sends a [nexthop.Transport] there, with r.Host as
-	// the name for TLS. Without Remap, the Handler cannot know the origin, so in
-	// that mode it leaves placing a client's request to a Transport under Next.
+	// In post-remap mode the owner skips Remap. There, r.URL has the origin's IP
+	// address, and the request's context makes a [nexthop.Transport] connect to
+	// that address, with r.Host as the name for TLS. If Remap is nil in that mode,
+	// the Handler cannot know the origin. It then gives each client's request to
+	// Next, which must use a [Transport] to forward it.
 	Remap func(r *http.Request) bool
 
 	// Dump answers a trusted sender's "ATS-Carp-Routed: dump" with the members
@@ -47,7 +49,8 @@ type Handler struct {
 	Dump bool
 
 	// ErrorHandler answers a request whose forward failed and could not be
-	// repeated. Nil means an empty 502, or 504 for a timeout or 508 for a loop.
+	// repeated. If it is nil, the client gets an empty response with status 504 for
+	// a timeout, 508 for a loop, and 502 otherwise.
 	ErrorHandler func(http.ResponseWriter, *http.Request, error)
 }
 

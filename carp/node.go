@@ -18,16 +18,17 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// A Node is one program's part in an array: the present [Array], who is up,
-// whom to trust, and the counters. Any number of [Handler] and [Transport]
-// values may share it. Its array's Options.Self says which member it is; a Node
-// that is no member forwards whatever it can.
+// A Node is one program's part in an array: the current [Array], each member's
+// health, the senders to trust, and the counters. Any number of [Handler] and
+// [Transport] values may share it. The array's Options.Self says which member it
+// is. A Node that is not a member owns no URL, so it forwards every request that
+// it can.
 //
 // Make one with [NewNode], and set its fields before first use. It is then safe
-// for concurrent use. It starts nothing in the background but by [Node.Run].
+// for concurrent use. Only [Node.Run] starts work in the background.
 type Node struct {
 	// Trusted lists the networks, besides the members' own addresses, whose
-	// ATS-Carp header fields count. Whoever can connect from a trusted address
+	// ATS-Carp header fields are obeyed. Whoever can connect from a trusted address
 	// can skip routing and, on the forward port, choose the origin's address.
 	Trusted []netip.Prefix
 
@@ -41,15 +42,16 @@ type Node struct {
 	TLSConfig *tls.Config
 
 	// ConnectTimeout and ResponseHeaderTimeout limit each attempt to forward, as
-	// in [nexthop.Transport]. Allow longer than the owner allows its origin, or a
-	// slow origin is asked again through each runner-up.
+	// in [nexthop.Transport]. Make them longer than the owner's own timeouts for
+	// the origin. Otherwise a request to a slow origin times out here first, and is
+	// repeated through the next members in the ranking.
 	ConnectTimeout, ResponseHeaderTimeout time.Duration
 
 	// Resolver looks up the members, and the origin of each post-remap forward.
 	// Nil means the default resolver.
 	Resolver *net.Resolver
 
-	// OnPlace, if set, is called on a request's goroutine once it is settled who
+	// OnPlace, if set, is called on a request's goroutine once the Node knows who
 	// serves the request. It must not change r.
 	OnPlace func(r *http.Request, p Placement)
 
@@ -73,9 +75,10 @@ type Node struct {
 
 var errNoNode = errors.New("carp: the Node must come from NewNode")
 
-// NewNode calls load now and for each reload, one call at a time. For an array
-// that never changes, return the same one. Who is up is kept in the array's
-// Options.Health or, without that, in a table of the Node's own.
+// NewNode returns a Node that gets its array from load. It calls load now and
+// for each reload, one call at a time. If the array never changes, load can
+// return the same one each time. The members' health is kept in the array's
+// Options.Health or, if that is nil, in a table of the Node's own.
 func NewNode(load func() (*Array, error)) (*Node, error) {
 	if load == nil {
 		return nil, errors.New("carp: NewNode needs a load function")
@@ -147,8 +150,8 @@ func (n *Node) Reload() error {
 // ends. It then waits for its goroutines and returns ctx's error. Only one call
 // may run at a time.
 //
-// Members start up. The first probes leave at once and include this host, so
-// open the listener first.
+// Members count as up until they are found to be down. The first probes are sent
+// at once, and one goes to this host, so open the listener before calling Run.
 func (n *Node) Run(ctx context.Context) error {
 	if n.membership() == nil {
 		return errNoNode

@@ -21,22 +21,23 @@ import (
 // Load reads the carp.config at path with the default settings.
 func Load(path string) (*Array, error) { return Loader{}.Load(path) }
 
-// Parse reads r with the default settings. Messages call it name.
+// Parse reads r with the default settings. Errors and warnings give name as the
+// file.
 func Parse(name string, r io.Reader) (*Array, error) { return Loader{}.Parse(name, r) }
 
-// A Loader holds the settings for reading a carp.config. The zero value has the
-// plugin's hash, and takes no member for this host.
+// A Loader holds the settings for reading a carp.config. The zero value uses the
+// plugin's hash, and assumes that this host is not a member.
 //
 // Loading touches no network and changes no shared state. A failed load returns
 // a [*diag.Error] that lists every problem, and no array.
 type Loader struct {
-	// Options.Self says which member this host is, whatever its Mode.
+	// Options.Self says which member this host is; Self.Mode is ignored.
 	Options nexthop.Options
 
 	Hash Hash
 
 	// Lenient skips a bad line with a warning, as ATS does, instead of failing.
-	// A skipped member changes the owner of other members' URLs too.
+	// Skipping a member can also move URLs between the members that remain.
 	Lenient bool
 }
 
@@ -52,7 +53,7 @@ func (l Loader) LoadFS(fsys fs.FS, name string) (*Array, error) {
 	return l.parse(text)
 }
 
-// Parse reads r. Messages call it name.
+// Parse reads r. Errors and warnings give name as the file.
 func (l Loader) Parse(name string, r io.Reader) (*Array, error) {
 	text, err := conftext.Read(name, r, conftext.MaxFileSize)
 	if err != nil {

@@ -12,9 +12,9 @@ import (
 // A Placement says who serves a request, and what this node may do with the
 // response.
 type Placement struct {
-	// MayStore reports that the response belongs in this node's cache: the node
-	// is one of the URL's owners or stands in for them, or the request is not of
-	// a kind that the array routes.
+	// MayStore reports that the response belongs in this node's cache. That is so if
+	// the node is one of the URL's owners, if it serves the request because they
+	// could not, or if the array does not route this kind of request.
 	MayStore bool
 
 	// ForwardedTo is the host:port of the member that answered.
@@ -25,8 +25,8 @@ type Placement struct {
 	Routed bool
 
 	// Origin is the address that the sending member said to connect to, in
-	// post-remap mode. If it is valid the request has been remapped already, and
-	// must not be again.
+	// post-remap mode. If it is valid, the request has been remapped already, and
+	// must not be remapped again.
 	Origin netip.AddrPort
 }
 

@@ -14,9 +14,9 @@ import (
 	"github.com/cachetier/cachetier/internal/hostname"
 )
 
-// Stats holds a [Node]'s counters, which a reload does not reset. A replica's
-// miss that is filled from the first owner counts as both NotForwarded and
-// Forwarded.
+// Stats holds a [Node]'s counters, which a reload does not reset. When a replica
+// serves a request and fetches the object from the first owner, the request
+// counts as both NotForwarded and Forwarded.
 type Stats struct {
 	Forwarded    uint64 `json:"forwarded"`     // requests that another member answered
 	NotForwarded uint64 `json:"not_forwarded"` // requests that were ranked, and served here
@@ -33,7 +33,7 @@ type Stats struct {
 // MemberStats is what a [Node] knows of one member.
 type MemberStats struct {
 	Addr string            `json:"addr"` // host:port, as it was configured
-	IPs  []netip.Addr      `json:"ips"`  // from which it is trusted; empty until it has been looked up
+	IPs  []netip.Addr      `json:"ips"`  // the addresses from which it is trusted; empty until its name is looked up
 	Self bool              `json:"self"`
 	Down hoststatus.Reason `json:"down,omitzero"` // zero if it is up
 
@@ -41,7 +41,7 @@ type MemberStats struct {
 	CheckTook time.Duration `json:"check_took_ns"`    // how long that took
 
 	Forwarded    uint64 `json:"forwarded"`     // requests that it answered: the plugin's carp_forwarded
-	NotForwarded uint64 `json:"not_forwarded"` // requests that it kept, being this host: carp_noforwarded
+	NotForwarded uint64 `json:"not_forwarded"` // if it is this host, requests served here: carp_noforwarded
 }
 
 type nodeCounts struct {
@@ -49,7 +49,7 @@ type nodeCounts struct {
 }
 
 // Stats returns the counters. They are read one by one, so under traffic their
-// sums may be a little out. The caller owns the result.
+// sums may be slightly off. The caller owns the result.
 func (n *Node) Stats() Stats {
 	ms, c := n.membership(), &n.counts
 	if ms == nil {

@@ -14,12 +14,13 @@ import (
 // In pre-remap mode the owner is chosen by the request's Host, and the owner
 // maps it to an origin. In post-remap mode the URL is the origin's.
 //
-// A request that reached no member goes on to the next whatever its method. One
-// that may have been acted on does so only if it is safe to repeat; otherwise
-// the error is a [*nexthop.Error]. No response is retried, whatever its status.
+// If a member cannot be reached, the request goes on to the next member, whatever
+// its method. If the member may have acted on the request but gave no response,
+// the request goes on only if it is safe to repeat; otherwise the error is a
+// [*nexthop.Error]. Any response is final, whatever its status.
 //
-// Under a [Handler] of the same Node, keep the request's context: it tells the
-// Transport not to route the request again.
+// When the Next of a [Handler] uses a Transport of the same Node, it must pass on
+// the request's context, which tells the Transport not to route the request again.
 type Transport struct {
 	// Node must not be nil.
 	Node *Node

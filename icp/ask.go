@@ -11,7 +11,7 @@ import (
 )
 
 // Ask sends one query for an absolute URL to the cache at addr, a "host:port",
-// and returns its reply. It uses a socket of its own, and passes over any
+// and returns its reply. It uses a socket of its own, and ignores any
 // datagram that is not that reply.
 //
 // It waits until ctx ends, or for 2 seconds if ctx has no deadline. The error

@@ -16,13 +16,14 @@ type Config struct {
 	warnings []diag.Problem
 }
 
-// Warnings returns what the load noticed but did not fail for.
+// Warnings returns the problems that did not stop the load.
 func (c *Config) Warnings() []diag.Problem { return slices.Clone(c.warnings) }
 
 // Load reads the icp.config at path with the default settings.
 func Load(path string) (*Config, error) { return Loader{}.Load(path) }
 
-// Parse reads an icp.config from r with the default settings. Messages call it name.
+// Parse reads an icp.config from r with the default settings. Errors and warnings
+// give name as the file.
 func Parse(name string, r io.Reader) (*Config, error) { return Loader{}.Parse(name, r) }
 
 // A Loader holds the settings for reading an icp.config. The zero value is
@@ -43,7 +44,7 @@ func (l Loader) LoadFS(fsys fs.FS, name string) (*Config, error) {
 	return l.parse(conftext.ReadFile(fsys, name, conftext.MaxFileSize))
 }
 
-// Parse reads r. Messages call it name.
+// Parse reads r. Errors and warnings give name as the file.
 func (l Loader) Parse(name string, r io.Reader) (*Config, error) {
 	return l.parse(conftext.Read(name, r, conftext.MaxFileSize))
 }

@@ -17,7 +17,7 @@ const (
 	Err         Opcode = 4  // it could not read the query
 	MissNoFetch Opcode = 21 // it does not hold the object, and will not fetch it now
 	Denied      Opcode = 22 // this host may not ask
-	HitObj      Opcode = 23 // as Hit; the copy that comes with it is ignored
+	HitObj      Opcode = 23 // like Hit, with a copy of the object, which is ignored
 )
 
 const opQuery Opcode = 1

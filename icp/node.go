@@ -28,10 +28,11 @@ type Node struct {
 
 // Listen binds a UDP address such as "192.0.2.1:3130" or ":3130", and sets the
 // peers as [Node.SetPeers] does. The context applies to those two steps only.
-// The caller must then call [Node.Run], or [Node.Close] to give up.
+// The caller must then call [Node.Run] to use the node, or else [Node.Close].
 //
-// Peers know a node by its address. On a host that has several, bind the one
-// that they list, or its datagrams may leave from another.
+// Peers recognize a node by its IP address. If the host has several, bind the one
+// that the peers list. Otherwise datagrams may be sent from another address,
+// which the peers do not know.
 func Listen(ctx context.Context, addr string, opts Options) (*Node, error) {
 	if err := opts.check(); err != nil {
 		return nil, err
@@ -59,16 +60,17 @@ func (n *Node) Addr() netip.AddrPort { return n.socket.addr }
 // Stats returns the counters.
 func (n *Node) Stats() Stats { return n.stats.snapshot() }
 
-// Dead returns the peers that are not waited for now, because they do not reply
-// (see [Options.DeadAfter]) or because a [Transport] cannot fetch from them.
+// Dead returns the peers that queries no longer wait for, because they do not
+// reply (see [Options.DeadAfter]) or because a [Transport] cannot fetch from them.
 func (n *Node) Dead() []Peer { return n.querier.dead() }
 
 // Query asks all the peers at once whether they hold an absolute URL. It returns
 // at the first HIT, or when every live peer has replied, or at the timeout, which
 // is not an error. The URL is sent in the form that [Options.Holds] describes.
 //
-// The error is [ErrBusy], the context's cause, one that wraps [net.ErrClosed],
-// or says that the URL is malformed or longer than 16,359 bytes.
+// Query fails with [ErrBusy] if too many queries are waiting, with the context's
+// cause if ctx ends, and with an error that wraps [net.ErrClosed] if the node is
+// closed. It also fails if the URL is malformed or longer than 16,359 bytes.
 func (n *Node) Query(ctx context.Context, url string) (Result, error) {
 	url, err := normalURL(url)
 	if err != nil {

@@ -17,13 +17,13 @@ const defaultTimeout = 2 * time.Second
 // Options are the settings of a [Node]. The zero value makes one that has
 // nobody to ask and answers nobody. No number may be negative.
 type Options struct {
-	// Peers are the caches to ask, at most 1,024. Their queries are answered,
-	// from whatever port. See also [Node.SetPeers].
+	// Peers are the caches to ask, at most 1,024. The node also answers queries
+	// from their IP addresses, whatever the port. See also [Node.SetPeers].
 	Peers []Peer
 
-	// Self is left out of the peers, so that a fleet can share one list, unless
-	// its mode is UseSelf. Its port is the HTTP port. A peer at the node's own
-	// ICP address is always left out.
+	// Self names this host, by its HTTP port if it has a port. A peer that matches
+	// it is left out, so that all caches can share one list, unless Self.Mode is
+	// UseSelf. A peer at the node's own ICP address is always left out.
 	Self hoststatus.Self
 
 	// Resolver looks up the peers that have no IP. Nil means the default resolver.
@@ -52,8 +52,8 @@ type Options struct {
 	// Allow lists the networks whose queries are answered, besides the peers'.
 	Allow []netip.Prefix
 
-	// MaxLookups limits the calls of Holds at once. Further queries are answered
-	// with [MissNoFetch]. Zero means 1,024.
+	// MaxLookups limits how many calls of Holds run at once. Further queries are
+	// answered with [MissNoFetch]. Zero means 1,024.
 	MaxLookups int
 }
 

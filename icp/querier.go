@@ -22,11 +22,11 @@ type Result struct {
 	// Hit is the first peer that said it holds the object, or nil.
 	Hit *Peer
 
-	// Parents are those that said MISS, if there is no Hit. The first is the one
-	// whose turn it is.
+	// Parents are the parents that said MISS, in the order to try them. The order
+	// rotates from query to query. Parents is empty if there is a Hit.
 	Parents []Peer
 
-	// TimedOut says that a peer that was waited for did not reply.
+	// TimedOut says that the timeout passed before every live peer had replied.
 	TimedOut bool
 }
 

@@ -58,8 +58,8 @@ func (r *roster) targetFor(p Peer) *target {
 // alive, and queries under way finish with the peers that they were sent to.
 // Peers that were suspended for answering DENIED are asked again.
 //
-// The node joins the peers' multicast groups, to hear queries sent to its own
-// port there. It stays in them until it closes.
+// The node joins the peers' multicast groups, so that it receives the queries
+// that are sent to those groups on its own port. It stays in them until it closes.
 func (n *Node) SetPeers(ctx context.Context, peers []Peer) error {
 	if len(peers) > maxPeers {
 		return fmt.Errorf("icp: more than the limit of %d peers", maxPeers)

@@ -9,7 +9,7 @@ type Stats struct {
 	Hits     int64 `json:"hits"`     // those that ended with a HIT
 	Timeouts int64 `json:"timeouts"` // those that waited out the timeout
 	Busy     int64 `json:"busy"`     // queries refused with ErrBusy
-	Pending  int64 `json:"pending"`  // queries waiting now; a level, not a count
+	Pending  int64 `json:"pending"`  // queries that are waiting now; unlike the others, it can fall
 
 	// Suspensions counts the times that a peer was left unasked for a while,
 	// because it nearly always answered DENIED.
