@@ -86,7 +86,7 @@ func heldOrigin(t *testing.T, body string) (origin *httptest.Server, fetches *at
 		fetches.Add(1)
 		<-release
 		w.Header().Set("Cache-Control", "max-age=3600")
-		io.WriteString(w, body)
+		fmt.Fprint(w, body)
 	}), fetches, release
 }
 
@@ -173,12 +173,12 @@ func TestBackgroundRevalidationKeepsItsStrategy(t *testing.T) {
 	chosen := serve(t, func(w http.ResponseWriter, _ *http.Request) {
 		if fetches.Add(1) == 1 {
 			w.Header().Set("Cache-Control", "max-age=0, stale-while-revalidate=3600")
-			io.WriteString(w, "old")
+			fmt.Fprint(w, "old")
 			return
 		}
 		<-clientHasGone
 		w.Header().Set("Cache-Control", "max-age=3600")
-		io.WriteString(w, "new")
+		fmt.Fprint(w, "new")
 	})
 	fallback := serve(t, func(http.ResponseWriter, *http.Request) { strays.Add(1) })
 	edge, strategy := startNode(t, "edge", fallback, poolOf(t, fallback)), poolOf(t, chosen)
@@ -200,11 +200,11 @@ func TestBackgroundRevalidationKeepsItsStrategy(t *testing.T) {
 func TestIncompleteResponseIsNotStored(t *testing.T) {
 	for name, handler := range map[string]http.HandlerFunc{
 		"cut short": func(w http.ResponseWriter, _ *http.Request) {
-			io.WriteString(w, "the first part")
+			fmt.Fprint(w, "the first part")
 			w.(http.Flusher).Flush()
 			panic(http.ErrAbortHandler)
 		},
-		"too large": func(w http.ResponseWriter, _ *http.Request) { w.Write(make([]byte, maxObjectSize+1)) },
+		"too large": func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", maxObjectSize+1)) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			edge := startNode(t, "edge", serve(t, func(w http.ResponseWriter, r *http.Request) {

@@ -64,7 +64,7 @@ func want(t *testing.T, c prometheus.Collector, series map[string]float64) {
 // newTransport returns a transport that finds every name at one loopback server,
 // but for those that begin with "dead".
 func newTransport(t *testing.T, s nexthop.Strategy) *nexthop.Transport {
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, "object") }))
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "object") }))
 	t.Cleanup(server.Close)
 	transport := &nexthop.Transport{Strategy: s, Base: &http.Transport{
 		DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
