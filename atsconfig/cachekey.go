@@ -65,7 +65,7 @@ func (c *chain) lastSelectionKey() *keyRecipe {
 }
 
 func (b *builder) addKey(c *chain, p plugin) {
-	k := &keyRecipe{pos: p.pos, separator: "/"}
+	k, faults := &keyRecipe{pos: p.pos, separator: "/"}, b.report.Faults()
 	for _, arg := range p.args {
 		written, value, hasValue := strings.Cut(arg, "=")
 		name, ok := keyOption(written)
@@ -74,6 +74,9 @@ func (b *builder) addKey(c *chain, p plugin) {
 		} else if err := b.setKeyOption(k, name, value, hasValue); err != nil {
 			b.report.Errorf(p.pos, "cachekey: --%s: %v", name, err)
 		}
+	}
+	if b.report.Faults() > faults {
+		return // a lenient load goes on without this line of plugin.config
 	}
 	if k.forSelection {
 		c.addKeys(nil, k)

@@ -140,6 +140,13 @@ func TestBadYAMLNamesItsCause(t *testing.T) {
 	}
 }
 
+func TestALenientLoadSkipsABadGlobalPluginWhole(t *testing.T) {
+	f := files{
+		"remap.config": rule, "parent.config": ring, "plugin.config": "cachekey.so --key-type=parent_selection_url --capture-path=(",
+	}.mustLoad(t, atsconfig.Loader{Lenient: true})
+	assert.Equal(t, "/x", f.Explain(request(t, "http://a/x")).Key)
+}
+
 func TestLimits(t *testing.T) {
 	bomb, deep := files{"remap.config": ".include 0", "20": ""}, files{"remap.config": ".include 0"}
 	for i := range 40 {
