@@ -6,7 +6,9 @@ import (
 	"math/rand/v2"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/hostname"
@@ -160,10 +162,26 @@ func (c *checkRun) probe(ctx context.Context, check Check) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.Timeout)
 	defer cancel()
+	var resolving atomic.Pointer[string]
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		DNSStart: func(info httptrace.DNSStartInfo) { resolving.Store(&info.Host) },
+		DNSDone: func(info httptrace.DNSDoneInfo) {
+			if info.Err == nil {
+				resolving.Store(nil)
+			}
+		},
+	})
+	var err error
 	if check.Probe != nil {
-		return check.Probe(ctx)
+		err = check.Probe(ctx)
+	} else {
+		err = probeURL(ctx, c.Base, check.URL)
 	}
-	return probeURL(ctx, c.Base, check.URL)
+	// net/http does not say that it was the resolver that took too long.
+	if name := resolving.Load(); name != nil && err != nil && ctx.Err() != nil {
+		return &net.DNSError{Err: "no answer in time", Name: *name, IsTimeout: true}
+	}
+	return err
 }
 
 func (c *checkRun) record(r result) {

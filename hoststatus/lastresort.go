@@ -35,28 +35,40 @@ func (v *View) LastResortTurn(addr string) time.Time {
 	return time.Time{}
 }
 
-// Hasten makes a probe of a parent that is marked down due now. Each failure then
-// doubles the wait, from one second up to the usual one. It does nothing for a
-// parent that has lately failed as a last resort.
+// Hasten brings the probes of a parent that is marked down forward: one is due
+// now, and the wait after each that does not succeed doubles from one second,
+// until the time when one was due anyway. It does nothing for a parent that has
+// lately failed as a last resort.
 func (t *Table) Hasten(scope, addr string) {
 	v := t.View(scope)
 	r := v.down[addr]
 	if r == nil {
 		return
 	}
-	if now := int64(v.time().Sub(r.opened)); r.resortTurn.Load() <= now+1 {
-		r.hastened.Store(int64(hastenedWait))
-		r.probeAfter.Store(now)
+	now, due := v.time().Sub(r.opened), time.Duration(r.probeAfter.Load())
+	if h := r.haste.Load(); h.covers(now) {
+		due = h.until
+	}
+	if now < due && time.Duration(r.resortTurn.Load()) <= now+1 {
+		r.haste.Store(&haste{now, due})
+		r.probeAfter.Store(int64(now))
 	}
 }
 
-// nextWait returns how long to wait after a probe has failed.
-func (r *record) nextWait() time.Duration {
-	wait := time.Duration(r.hastened.Load())
-	if wait == 0 || wait >= r.retryTime {
-		r.hastened.Store(0)
-		return r.retryTime
-	}
-	r.hastened.Store(int64(later(wait, wait)))
-	return wait
+// Hastened reports whether a probe of the parent at addr would be an early one,
+// brought forward by [Table.Hasten]. The parent may well be dead still, so only a
+// request that can afford to lose the attempt should claim it.
+func (v *View) Hastened(addr string) bool {
+	r := v.down[addr]
+	return r != nil && r.haste.Load() != nil && r.haste.Load().covers(v.time().Sub(r.opened))
+}
+
+// A haste is a period of early probes. Its times count from record.opened.
+type haste struct{ since, until time.Duration }
+
+func (h *haste) covers(t time.Duration) bool { return h != nil && t < h.until }
+
+// nextProbe returns when to probe again, after an early probe that ended now.
+func (h *haste) nextProbe(now time.Duration) time.Duration {
+	return min(later(now, max(now-h.since, hastenedWait)), h.until)
 }

@@ -36,8 +36,8 @@ type record struct {
 	// probe pushes it forward, which is what keeps probes one at a time.
 	probeAfter atomic.Int64
 
-	resortTurn atomic.Int64 // after opened; see LastResortTurn
-	hastened   atomic.Int64 // the next wait between probes, if Hasten has shortened it
+	resortTurn atomic.Int64          // after opened; see LastResortTurn
+	haste      atomic.Pointer[haste] // nil unless Hasten has been called
 
 	// Guarded by table.mu.
 	failures int
@@ -212,21 +212,31 @@ func (p Probe) Fail() {
 	if r == nil {
 		return
 	}
-	if now := r.table.Now().Sub(r.opened); p.claimed == lastResort {
+	switch now, h := r.table.Now().Sub(r.opened), r.haste.Load(); {
+	case p.claimed == lastResort:
 		r.resortTurn.Store(int64(later(now, r.retryTime)))
-	} else {
-		r.probeAfter.Store(int64(later(now, r.nextWait())))
+	case h.covers(p.claimed):
+		r.probeAfter.Store(int64(h.nextProbe(now)))
+	default:
+		r.probeAfter.Store(int64(later(now, r.retryTime)))
 	}
 	r.table.mu.Lock()
 	defer r.table.mu.Unlock()
 	r.failures++
 }
 
-// Cancel hands the probe back untried, so that the next request may take it.
+// Cancel hands the probe back untried, so that the next request may take it. An
+// early one (see [Table.Hasten]) waits as if it had failed.
 func (p Probe) Cancel() {
-	if p.record != nil && p.claimed != lastResort {
-		p.record.probeAfter.CompareAndSwap(int64(later(p.claimed, probeTimeout)), int64(p.claimed))
+	r := p.record
+	if r == nil || p.claimed == lastResort {
+		return
 	}
+	next := p.claimed
+	if h := r.haste.Load(); h.covers(p.claimed) {
+		next = h.nextProbe(r.table.Now().Sub(r.opened))
+	}
+	r.probeAfter.CompareAndSwap(int64(later(p.claimed, probeTimeout)), int64(next))
 }
 
 // later adds d to t without overflowing.

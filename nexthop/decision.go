@@ -61,6 +61,7 @@ type failureDetail struct {
 	unsent    bool // the request certainly was not acted on
 	blameless bool // the fault lies with this host, the request or the origin
 	reset     bool // the parent reset a new connection, which counts as refusing it does
+	cutShort  bool // the hop had less than its usual time, so the attempt is free of every limit
 	bodyGone  bool // the request's body cannot be had again
 }
 
@@ -84,6 +85,8 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 		d = Decision{Retry: true, Reason: NotSent, Failure: true}
 	case o > 0:
 		d = r.judgeStatus(int(o), n.unsent)
+	case n.cutShort:
+		d = Decision{Retry: true, Reason: NoAnswer}
 	default:
 		d = r.judgeSilence(n.unsent)
 		d.Failure = n.reset || o == Timeout && r.pool.plan.opts.CountTimeouts
@@ -164,8 +167,8 @@ func (r *Route) record(d *Decision, o Outcome, blameless bool) {
 		d.Failure = false
 		parent.probe.Cancel()
 	case probing && o > 0 && !slices.Contains(r.pool.plan.retry.MarkdownCodes, int(o)):
-		if d.Restore = parent.probe.Succeed(); d.Restore && r.resorting && !r.senderHastens {
-			r.hastenOthers()
+		if d.Restore = parent.probe.Succeed(); d.Restore && r.resorting && !r.searched {
+			parent.hastenAll()
 		}
 	case probing, d.Failure:
 		d.Failure, d.Markdown = parent.fail(o)
@@ -193,8 +196,8 @@ func (a account) fail(o Outcome) (counted, markedDown bool) {
 		due.Fail()
 	}
 	switch {
-	case a.lastResort && a.probe != (hoststatus.Probe{}) && o != Timeout && o != Broken:
-		return false, false // it lost no request, so it keeps its turn
+	case a.lastResort && (a.probe == hoststatus.Probe{} || o != Timeout && o != Broken):
+		return false, false // only losing a request sends it to the back
 	case a.probe != (hoststatus.Probe{}):
 		a.probe.Fail()
 		return true, false

@@ -46,7 +46,7 @@ func (r *Route) advance(view *hoststatus.View) bool {
 	if r.diverted != 0 {
 		r.markTaken()
 		r.current, r.diverted = r.passed, 0
-		resumed = pl.usable(&pl.members[r.current], view)
+		resumed = r.usable(&pl.members[r.current], view)
 	}
 	if !resumed && (r.onlyResortsExist(view) || !r.advanceInOrder(view)) {
 		return r.mayResort && r.advanceToLastResort(view)

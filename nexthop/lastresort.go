@@ -106,21 +106,46 @@ func (r *Route) resorts() []resort {
 	return append([]resort{{r.current, r.peer}}, r.past.resorts...)
 }
 
-// preferResort hands out the last resort at index i of resorts in place of the current hop.
-func (r *Route) preferResort(i int) Hop {
-	if i > 0 {
-		list, view := r.resorts(), r.view()
-		r.current, r.peer = list[i].id, list[i].peer
-		r.past.resorts = slices.Delete(list, i, i+1)
-		r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
-	}
-	return r.hop()
+// preferResort hands out the last resort at index i of resorts in place of the
+// current hop, and reports whether its host status is still up.
+func (r *Route) preferResort(i int) (hop Hop, up bool) {
+	pl, list, view := r.pool.plan, r.resorts(), r.view()
+	r.current, r.peer = list[i].id, list[i].peer
+	r.past.resorts = slices.Delete(list, i, i+1)
+	return r.hop(), pl.statusOf(&pl.members[r.current], &view) == 0
 }
 
-// markedDown returns the parents of the route's pool that are marked down, and
-// whose host status is up.
-func (r *Route) markedDown() (members []*member) {
-	pl, view := r.pool.plan, r.view()
+// claimResort uses up the current hop's turn, and lets its answer restore it.
+func (r *Route) claimResort() {
+	view := r.view()
+	r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
+}
+
+// mayProbe reports whether the route may probe m, which is marked down. A route
+// with a last resort makes one probe at most, and leaves the rest to that. Only
+// such a route makes early probes, and only with a request that is safe to repeat.
+func (r *Route) mayProbe(m *member, view *hoststatus.View) bool {
+	if view.MarkedDown(m.key) || r.mayResort && r.probed {
+		return false
+	}
+	return r.mayResort && r.repeat == wheneverDue || !view.Hastened(m.key)
+}
+
+// probingEarly reports whether the current hop is an early probe, with an
+// ordinary hop behind it.
+func (r *Route) probingEarly() bool {
+	if r.probe == (hoststatus.Probe{}) || r.resorting {
+		return false
+	}
+	view := r.view()
+	next, ok := r.Peek()
+	return ok && !next.LastResort && view.Hastened(r.pool.plan.members[r.current].key)
+}
+
+// markedDown returns the parents of the pool that are marked down, and whose host
+// status is up.
+func (a account) markedDown() (members []*member) {
+	pl, view := a.pool.plan, a.health.View(a.pool.own.name)
 	for i := range pl.members {
 		if m := &pl.members[i]; view.HasMarkdown(m.key) && pl.statusOf(m, &view) == 0 {
 			members = append(members, m)
@@ -129,10 +154,10 @@ func (r *Route) markedDown() (members []*member) {
 	return members
 }
 
-// hastenOthers follows a last resort that has worked. The other parents have
+// hastenAll follows a last resort that has worked. The other parents have
 // probably come back too, and this one should not carry their load for minutes.
-func (r *Route) hastenOthers() {
-	for _, m := range r.markedDown() {
-		r.health.Hasten(r.pool.own.name, m.key)
+func (a account) hastenAll() {
+	for _, m := range a.markedDown() {
+		a.health.Hasten(a.pool.own.name, m.key)
 	}
 }

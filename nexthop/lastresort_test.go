@@ -39,7 +39,7 @@ func TestALastResortInAPolicyTest(t *testing.T) {
 
 	policy.LastResort().Down("a")
 	policy.Get(url).WantHops("direct").Replies(refused, refused).WantTried("direct", "b:80", "c:80").WantStatus(200)
-	policy.Get(url).WantHops("b:80", "c:80", "direct") // c is restored, and b is due for a probe
+	policy.Get(url).WantHops("c:80", "direct").WantTried("b:80") // c is restored, and b gets an early probe
 }
 
 func TestASimpleCodeLeadsToNoLastResort(t *testing.T) {

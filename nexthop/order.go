@@ -123,7 +123,7 @@ func (r *Route) tryFirst(view *hoststatus.View) bool {
 	switch {
 	case pl.mode == PeeringRing && m.self:
 		r.stage = 1
-	case pl.usable(m, view):
+	case r.usable(m, view):
 		r.takeFirst(id)
 		return true
 	case pl.mode == SecondaryFirst, pl.mode == SecondaryIfDown && pl.statusOf(m, view) != 0:
@@ -132,11 +132,16 @@ func (r *Route) tryFirst(view *hoststatus.View) bool {
 	return false
 }
 
+// usable reports whether the route may hand m out in its own order.
+func (r *Route) usable(m *member, view *hoststatus.View) bool {
+	return r.pool.plan.statusOf(m, view) == 0 && (!view.HasMarkdown(m.key) || r.mayProbe(m, view))
+}
+
 // findOpen collects the members that are usable and not yet taken.
 func (r *Route) findOpen(open *memberSet, view *hoststatus.View) {
 	pl := r.pool.plan
 	for i := range pl.members {
-		if pl.usable(&pl.members[i], view) {
+		if r.usable(&pl.members[i], view) {
 			open.add(memberID(i))
 		}
 	}

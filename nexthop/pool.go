@@ -156,7 +156,3 @@ func (pl *plan) statusOf(m *member, view *hoststatus.View) hoststatus.Reason {
 	}
 	return reasons
 }
-
-func (pl *plan) usable(m *member, view *hoststatus.View) bool {
-	return pl.statusOf(m, view) == 0 && !view.MarkedDown(m.key)
-}

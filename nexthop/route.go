@@ -25,7 +25,8 @@ type Route struct {
 	unreached     bool // the hop last reported never got the request
 	reachedBefore bool // some hop has got it, and failed
 	mayResort     bool // see AllowLastResort
-	senderHastens bool // in place of hastenOthers
+	probed        bool // some hop has been a probe
+	searched      bool // a Transport picks among the last resorts, and hastens probes
 	cause         Cause
 	ramp          uint16 // see rampPlace
 
@@ -121,13 +122,16 @@ func (r *Route) takeNext() (ok bool) {
 		case !more || r.current == direct:
 			return more
 		case r.resorting:
-			r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
+			if !r.searched {
+				r.claimResort()
+			}
 			return true
 		}
 		if r.probe, ok = view.Claim(r.pool.plan.members[r.current].key); !ok {
 			r.cursor = before // another request has just claimed it, as the view now shows
 		}
 	}
+	r.probed = r.probed || r.probe != (hoststatus.Probe{})
 	return true
 }
 

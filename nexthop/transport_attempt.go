@@ -19,7 +19,7 @@ type attempt struct {
 	account   account
 	traces    traces
 	ctx       hopContext
-	began     time.Time // zero unless it is traced
+	began     time.Time // zero unless it is traced or a last resort
 	inFlight  InFlight
 
 	unreachable *upstream.Failure // set if it is known beforehand that the hop cannot be reached

@@ -35,7 +35,13 @@ func (a *attempt) failed(r *http.Request, f *upstream.Failure) result {
 // DialFailed implements [upstream.DialObserver]: a parent that is dead counts
 // even if nobody waited to see it.
 func (a *attempt) DialFailed(f *upstream.Failure) {
-	if res := a.judge(f); res.blamed() && !a.hop.Direct {
+	switch res := a.judge(f); {
+	case a.hop.Direct:
+		// Callers that give up on a silent origin never get as far as the last resort.
+		if a.pool != nil && !a.pool.plan.opts.NoLastResort && f.Kind != upstream.Queued && upstream.IsTimeout(f.Err) {
+			a.hastenOthers()
+		}
+	case res.blamed():
 		late := a.describe(res)
 		late.Decision.Reason = GaveUp
 		late.Decision.Failure, late.Decision.Markdown = a.account.fail(res.outcome)

@@ -1,6 +1,9 @@
 package nexthop
 
 import (
+	"errors"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/upstream"
@@ -11,106 +14,166 @@ const (
 	// has connected is used instead.
 	headStart = 250 * time.Millisecond
 
-	// briefWait is all the time that marked-down parents get when there is a
-	// response to fall back on, or when they can only be tried one by one.
+	// briefWait is how long a marked-down parent may keep a request from another
+	// that could serve it, or from a response that it already has.
 	briefWait = time.Second
+
+	// maxCutShort is how often a request may be sent to a parent that then gets
+	// only briefWait to answer. A slow origin would be asked each time.
+	maxCutShort = 2
 )
+
+// attemptLimits are the bounds of one attempt.
+type attemptLimits struct {
+	connect, header time.Duration
+	unreachable     *upstream.Failure // set if the hop is not to be contacted
+}
+
+// shorten keeps a parent that may still be dead from holding the request up.
+func (tx *transaction) shorten(l *attemptLimits) {
+	l.connect = min(l.connect, briefWait)
+	if tx.route.repeat == wheneverDue && tx.cutShort < maxCutShort {
+		l.header = min(l.header, briefWait)
+	}
+}
 
 // A search is one request's hunt for a marked-down parent that has returned. It
 // knocks on all of them at once, so that those which are silent cost one connect
 // timeout between them and hide no other.
 type search struct {
-	began, deadline time.Time
-	answers         chan knockAnswer // nil if the parents are tried one by one
-	answered        map[memberID]*upstream.Failure
+	left    time.Duration // of the time for connecting
+	brief   bool          // it had less than a connect timeout to begin with
+	knocked time.Time     // when last; zero if the parents are tried one by one
+
+	mu       sync.Mutex
+	answers  map[memberID]*upstream.Failure // the latest to each knock; nil for a parent that connected
+	answered chan struct{}
 }
 
-type knockAnswer struct {
-	id      memberID
-	failure *upstream.Failure
-}
+var errWentDown = errors.New("its host status is now down")
 
 // chooseResort replaces the last resort that the route has handed out with the
-// best one to try, and says how long that may take to connect. If it is known
-// that the hop cannot be reached, the failure is returned too.
-func (tx *transaction) chooseResort() (Hop, time.Duration, *upstream.Failure) {
-	t, resorts := tx.transport, tx.route.resorts()
+// best one to try, and narrows the limits of its attempt.
+func (tx *transaction) chooseResort(l *attemptLimits) Hop {
+	resorts := tx.route.resorts()
 	if tx.search == nil {
-		limit := t.connectTimeout()
-		if tx.answered {
-			limit = min(limit, briefWait)
+		tx.search = &search{left: l.connect, brief: tx.answered && briefWait < l.connect}
+		if tx.search.brief {
+			tx.search.left = briefWait
 		}
-		tx.search = &search{began: time.Now()}
-		tx.search.deadline = tx.search.began.Add(limit)
-		if len(resorts) == 1 {
-			return tx.route.hop(), limit, nil
-		}
-		if !t.foreign() {
+		if len(resorts) > 1 && !tx.transport.foreign() {
 			tx.knock(resorts)
 		}
 	}
-	s := tx.search
-	if s.answers == nil {
-		left := time.Until(s.deadline)
-		if len(resorts) > 1 {
-			left = min(left, briefWait)
-		}
-		return tx.route.hop(), left, nil
+	s, index, others := tx.search, 0, len(resorts) > 1
+	if !s.knocked.IsZero() {
+		index, others, l.unreachable = tx.awaitKnocks(resorts)
 	}
-	for {
-		i, wait := s.pick(resorts)
-		if i >= 0 {
-			failure, answered := s.answered[resorts[i].id]
-			if !answered && s.deadline.Sub(s.began) == t.connectTimeout() {
-				failure = &upstream.Failure{Kind: upstream.Dial, Unsent: true, Err: upstream.ErrConnectTimeout}
-			}
-			return tx.route.preferResort(i), time.Until(s.deadline), failure
-		}
-		if answer, ok := upstream.Await(tx.request, s.answers, time.After(wait)); ok {
-			s.answered[answer.id] = answer.failure
-		} else if upstream.Abandoned(tx.request) != nil {
-			return tx.route.hop(), 0, nil
-		}
+	if l.connect = s.left; others {
+		tx.shorten(l)
 	}
+	hop, up := tx.route.preferResort(index)
+	switch {
+	case !up:
+		l.unreachable = &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: errWentDown}
+	case l.unreachable != nil:
+	case s.left <= 0:
+		l.unreachable = &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
+	default:
+		tx.route.claimResort()
+	}
+	return hop
 }
 
+// knock dials each of the parents that has not connected yet.
 func (tx *transaction) knock(resorts []resort) {
 	s := tx.search
-	s.answers, s.answered = make(chan knockAnswer, len(resorts)), map[memberID]*upstream.Failure{}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.knocked = time.Now(); s.answers == nil {
+		s.answers, s.answered = map[memberID]*upstream.Failure{}, make(chan struct{}, 1)
+	}
 	for _, r := range resorts {
+		if s.connected(r.id) {
+			continue
+		}
 		tx.transport.pool.Knock(tx.request.Context(), tx.route.pool.plan.members[r.id].hop.Addr, func(f *upstream.Failure) {
-			s.answers <- knockAnswer{r.id, f}
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			if !s.connected(r.id) {
+				s.answers[r.id] = f
+			}
+			select {
+			case s.answered <- struct{}{}:
+			default:
+			}
 		})
 	}
 }
 
-// pick returns the index of the parent to try now, or else -1 and how long to
-// wait for more answers. Those that cannot be reached come last.
-func (s *search) pick(resorts []resort) (index int, wait time.Duration) {
-	pending, patience := false, time.Until(s.began.Add(headStart))
-	for i, r := range resorts {
-		switch failure, answered := s.answered[r.id]; {
-		case !answered:
-			pending = true
-		case failure != nil:
-		case pending && patience > 0:
-			return -1, patience
-		default:
-			return i, 0
-		}
-	}
-	if wait = time.Until(s.deadline); pending && wait > 0 {
-		return -1, wait
-	}
-	return 0, 0
+func (s *search) connected(id memberID) bool {
+	failure, answered := s.answers[id]
+	return answered && failure == nil
 }
 
-// hastenReachable is [Route.hastenOthers] for just the parents that connect or
-// refuse at once. Probing a silent one would hold a request up.
-func (tx *transaction) hastenReachable() {
-	health, scope := tx.route.health, tx.route.pool.own.name
-	for _, m := range tx.route.markedDown() {
-		tx.transport.pool.Knock(tx.request.Context(), m.hop.Addr, func(f *upstream.Failure) {
+// awaitKnocks returns the index of the parent to try now, and whether others have
+// connected too. If none can be reached, it returns the first and its failure.
+func (tx *transaction) awaitKnocks(resorts []resort) (index int, others bool, failure *upstream.Failure) {
+	s, began := tx.search, time.Now()
+	deadline := began.Add(s.left)
+	defer func() { s.left = time.Until(deadline) }()
+	for {
+		best, connected, firstPending, failure := s.tally(resorts)
+		wait, patience := time.Until(deadline), headStart-time.Since(began)
+		switch {
+		case connected > 0 && (best < firstPending || patience <= 0 || wait <= 0):
+			// A later parent that has yet to answer may be just behind this one.
+			return best, connected > 1 || firstPending < len(resorts) && patience > 0, nil
+		case connected > 0:
+			wait = min(wait, patience)
+		case firstPending == len(resorts), wait <= 0 && (s.brief || failure != nil):
+			return 0, false, failure
+		case wait <= 0:
+			return 0, false, &upstream.Failure{Kind: upstream.Dial, Unsent: true, Err: upstream.ErrConnectTimeout}
+		case time.Since(s.knocked) >= briefWait:
+			tx.knock(resorts) // one that refused may have returned while another is silent
+			continue
+		default:
+			wait = min(wait, briefWait-time.Since(s.knocked))
+		}
+		if _, ok := upstream.Await(tx.request, s.answered, time.After(wait)); !ok && upstream.Abandoned(tx.request) != nil {
+			return 0, false, &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
+		}
+	}
+}
+
+// tally returns the index of the first parent that has connected, how many have,
+// the index of the first that has yet to answer or else len(resorts), and the
+// failure of the very first.
+func (s *search) tally(resorts []resort) (best, connected, firstPending int, failure *upstream.Failure) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	firstPending = len(resorts)
+	for i, r := range slices.Backward(resorts) {
+		if _, answered := s.answers[r.id]; !answered {
+			firstPending = i
+		} else if s.connected(r.id) {
+			best, connected = i, connected+1
+		}
+	}
+	return best, connected, firstPending, s.answers[resorts[0].id]
+}
+
+// hastenOthers is [account.hastenAll] for just the parents that connect or refuse
+// at once, if that can be found out.
+func (a *attempt) hastenOthers() {
+	if a.transport.foreign() {
+		a.account.hastenAll()
+		return
+	}
+	health, scope := a.account.health, a.account.pool.own.name
+	for _, m := range a.account.markedDown() {
+		a.transport.pool.Knock(a.ctx.Context, m.hop.Addr, func(f *upstream.Failure) {
 			if f == nil || upstream.IsRefused(f.Err) {
 				health.Hasten(scope, m.key)
 			}

@@ -23,6 +23,7 @@ type transaction struct {
 
 	failed   []Attempt
 	answered bool     // some hop has given a response
+	cutShort int      // attempts that were sent, and ended by shorten's limit
 	search   *search  // nil until the last resort
 	again    *attempt // if set, its hop is to be tried once more
 }
@@ -58,7 +59,7 @@ func (t *Transport) begin(tx *transaction, r *http.Request) error {
 	}
 	tx.strategy, tx.route = req.Strategy, strategy.Route(req)
 	tx.route.AllowLastResort()
-	tx.route.senderHastens = !t.foreign()
+	tx.route.searched = true
 	return nil
 }
 
@@ -95,22 +96,21 @@ func (tx *transaction) next() (Hop, bool) {
 // last resort, on the best of those.
 func (tx *transaction) start(hop Hop) *attempt {
 	t := tx.transport
-	connectTimeout := t.connectTimeout()
-	var unreachable *upstream.Failure
-	if hop.LastResort && tx.again == nil {
-		if hop, connectTimeout, unreachable = tx.chooseResort(); unreachable == nil && connectTimeout <= 0 {
-			unreachable = &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
-		}
+	limits := attemptLimits{connect: t.connectTimeout(), header: t.headerTimeout()}
+	switch {
+	case tx.again != nil:
+	case hop.LastResort:
+		hop = tx.chooseResort(&limits)
+	case tx.route.probingEarly():
+		tx.shorten(&limits)
 	}
-	a := &attempt{transport: t, hop: hop, unreachable: unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
+	a := &attempt{transport: t, hop: hop, unreachable: limits.unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight = tx.route.Track()
-	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = connectTimeout, t.headerTimeout()
+	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
 	a.exchange.Safe = tx.route.repeat == wheneverDue
-	if !hop.Direct {
-		a.exchange.Observer = a
-	}
-	if tx.traces != (traces{}) {
+	a.exchange.Observer = a
+	if tx.traces != (traces{}) || hop.LastResort {
 		a.began = time.Now()
 		tx.traces.start(tx.request.Context(), Attempt{Hop: hop, Pool: a.pool})
 	}
@@ -122,14 +122,21 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 	if res.err != nil {
 		a.inFlight.End()
 	}
+	if res.outcome == Timeout && !res.unsent && a.exchange.HeaderTimeout < tx.transport.headerTimeout() {
+		res.cutShort, res.blameless = true, true
+		tx.cutShort++
+	}
 	done := a.describe(res)
+	if a.hop.LastResort && res.unsent {
+		tx.search.left -= done.Elapsed
+	}
 	if res.stale && tx.again == nil && tx.route.retrySameHop() {
 		tx.again, done.Decision = a, Decision{Retry: true, Reason: NoAnswer}
 	} else {
 		tx.again, done.Decision = nil, tx.route.report(res.outcome, res.failureDetail)
 	}
-	if done.Decision.Restore && a.hop.LastResort && tx.route.senderHastens {
-		tx.hastenReachable()
+	if done.Decision.Restore && a.hop.LastResort {
+		a.hastenOthers()
 	}
 	tx.answered = tx.answered || res.outcome > 0
 	tx.traces.done(tx.request.Context(), done)

@@ -1,12 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/nexthop"
@@ -18,13 +20,37 @@ func (p *proxy) setUpHealth() error {
 		return fmt.Errorf("%s: %w", p.statePath, err)
 	}
 	p.health.OnChange = p.logChange
+	failed := make(chan struct{}, 1)
 	p.health.OnEdit = func() {
 		if err := p.saveState(); err != nil {
-			p.log.Error("saving host status failed", "error", err)
+			p.log.Error("saving host status failed; trying again each second", "error", err)
+			select {
+			case failed <- struct{}{}:
+			default:
+			}
 		}
 	}
+	p.tasks = append(p.tasks, func(ctx context.Context) error { return p.retrySaves(ctx, failed) })
 	p.useTable(&p.health)
 	return p.saveState() // a path that cannot be written should fail now
+}
+
+// retrySaves saves again after each failure, until that works or ctx ends.
+func (p *proxy) retrySaves(ctx context.Context, failed <-chan struct{}) error {
+	var retry <-chan time.Time
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-failed:
+		case <-retry:
+			if p.saveState() == nil {
+				p.log.Info("host status saved")
+				continue
+			}
+		}
+		retry = time.After(time.Second)
+	}
 }
 
 func (p *proxy) restoreState() error {

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"net/netip"
+	"os"
 	"time"
 )
 
@@ -47,13 +48,25 @@ func newDialer(base *http.Transport, network Network, timeout time.Duration) *di
 		d.dialIP = new(net.Dialer).DialContext
 	}
 	if network.Lookup == nil {
-		network.Lookup = func(ctx context.Context, network, host string) ([]netip.Addr, error) {
-			return net.DefaultResolver.LookupNetIP(ctx, network, host)
-		}
+		network.Lookup = lookUp
 	}
 	d.configured.Lookup, d.configured.Timeout = network.Lookup, timeout
 	d.direct.Lookup, d.direct.Timeout = network.Lookup, timeout
 	return d
+}
+
+// lookUp asks the default resolver.
+func lookUp(ctx context.Context, network, host string) ([]netip.Addr, error) {
+	addrs, err := net.DefaultResolver.LookupNetIP(ctx, network, host)
+	if dns, ok := errors.AsType[*net.DNSError](err); ok && dns.IsNotFound {
+		// The C library says the same when it cannot open its own files.
+		if f, openErr := os.Open(os.DevNull); openErr == nil {
+			f.Close()
+		} else if IsLocal(openErr) {
+			err = &net.DNSError{Err: openErr.Error(), Name: host, IsTemporary: true}
+		}
+	}
+	return addrs, err
 }
 
 type dialed struct {

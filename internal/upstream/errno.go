@@ -18,4 +18,10 @@ func IsLocal(err error) bool {
 // IsRefused reports whether err says that nothing listens at an address.
 func IsRefused(err error) bool { return errors.Is(err, errRefused) }
 
+// isAlert reports whether err is a TLS alert from the peer.
+func isAlert(err error) bool {
+	op, ok := errors.AsType[*net.OpError](err)
+	return ok && op.Op == "remote error"
+}
+
 func isReset(err error) bool { return isAny(err, reset) }

@@ -33,6 +33,7 @@ type Pool struct {
 	hosts    map[string]*host
 	idle     list.List // of *conn, the longest idle first
 	dials    map[*dial]struct{}
+	dialing  map[string]*dialsTo // by address
 	knocks   map[string][]*knock // by address, the oldest first
 	draining bool                // there has been no request since CloseIdle
 	doomed   []*conn             // to close once unlocked
@@ -98,7 +99,7 @@ func NewPool(base *http.Transport, cfg Config) *Pool {
 		keepAlive:      !base.DisableKeepAlives && base.MaxIdleConnsPerHost >= 0,
 
 		groups: map[key]*group{}, hosts: map[string]*host{},
-		dials: map[*dial]struct{}{}, knocks: map[string][]*knock{},
+		dials: map[*dial]struct{}{}, dialing: map[string]*dialsTo{}, knocks: map[string][]*knock{},
 	}
 }
 

@@ -79,6 +79,7 @@ func newRig(t *testing.T, http2 bool, tune func(*http.Transport)) *rig {
 		assert.Empty(t, r.groups, "nothing is remembered of a target without connections")
 		assert.Empty(t, r.hosts)
 		assert.Empty(t, r.dials)
+		assert.Empty(t, r.dialing)
 		server.Close()
 		time.Sleep(time.Minute) // for the server's own timers
 	})

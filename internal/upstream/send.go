@@ -156,6 +156,8 @@ func (s *send) explain(err, gaveUp error) *Failure {
 	case !ended, heard && !f.Unsent && !s.http2:
 	case s.kept:
 		f.Kind = Stale
+	case f.Unsent && s.tls != nil:
+		f.Kind = Handshake // in TLS 1.3, a server turns a client away after that seemed done
 	case f.Unsent, isReset(broke) && written <= shortRequest && s.body.harmless(s.began):
 		f.Kind = Reset
 	}

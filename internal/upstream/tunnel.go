@@ -25,20 +25,20 @@ func (p *Pool) Connect(x *Exchange) (net.Conn, *Failure) {
 	results, gone := make(chan reached), make(chan struct{})
 	defer close(gone)
 	p.mu.Lock()
-	d := p.newDial(x.Request.Context(), now)
+	d := p.newDial(x.Request.Context(), x.Target.Addr, now)
 	d.wanted = func() bool { return !isClosed(gone) }
 	p.unlock()
 	go func() {
 		conn, f := p.dialer.reach(d.ctx, x.Target)
 		p.mu.Lock()
-		canceled := p.endDial(d)
+		f = p.finishDial(d, f)
 		p.unlock()
 		select {
 		case results <- reached{conn, f}:
 		case <-gone:
 			if f == nil {
 				conn.Close()
-			} else if !canceled && x.Observer != nil {
+			} else if x.Observer != nil {
 				x.Observer.DialFailed(f)
 			}
 		}

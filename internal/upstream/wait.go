@@ -18,6 +18,8 @@ const shareDialFor = time.Second
 type dial struct {
 	ctx    context.Context
 	cancel context.CancelFunc
+	addr   string
+	peers  *dialsTo
 	began  time.Time
 	wanted func() bool // somebody waits for it; called under the pool's lock
 
@@ -26,19 +28,47 @@ type dial struct {
 	observers []DialObserver // of those who have left
 }
 
-func (p *Pool) newDial(ctx context.Context, now time.Time) *dial {
-	d := &dial{began: now}
+// dialsTo is what the dials under way to one address have in common.
+type dialsTo struct {
+	count     int
+	connected time.Time // when one last succeeded
+}
+
+func (p *Pool) newDial(ctx context.Context, addr string, now time.Time) *dial {
+	if p.dialing[addr] == nil {
+		p.dialing[addr] = new(dialsTo)
+	}
+	d := &dial{addr: addr, began: now, peers: p.dialing[addr]}
 	d.ctx, d.cancel = context.WithDeadline(context.WithoutCancel(ctx), now.Add(p.dialTimeout))
 	p.dials[d] = struct{}{}
+	d.peers.count++
 	return d
 }
 
 // endDial cancels d, and reports whether that had been done already.
 func (p *Pool) endDial(d *dial) (canceled bool) {
-	_, live := p.dials[d]
+	if _, live := p.dials[d]; !live {
+		return true
+	}
 	delete(p.dials, d)
+	if d.peers.count--; d.peers.count == 0 {
+		delete(p.dialing, d.addr)
+	}
 	d.cancel()
-	return !live
+	return false
+}
+
+// finishDial ends d with its failure, which may be nil, and returns what that
+// is worth. A dial that was canceled says nothing of the address, and nor does
+// one that timed out while the address was taking others.
+func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
+	switch canceled := p.endDial(d); {
+	case f == nil:
+		d.peers.connected = time.Now()
+	case canceled, IsTimeout(f.Err) && d.peers.connected.After(d.began):
+		return unsent(Queued, f.Err)
+	}
+	return f
 }
 
 func (p *Pool) joinable(d *dial, now time.Time) bool {
@@ -142,7 +172,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 }
 
 func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
-	g, d := w.group, p.newDial(w.ctx, now)
+	g, d := w.group, p.newDial(w.ctx, w.group.Addr, now)
 	d.wanted = func() bool { return len(d.waiters) > 0 }
 	g.open++
 	g.host.open++
@@ -164,7 +194,7 @@ func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
 
 func (p *Pool) dialFailed(g *group, d *dial, f *Failure) {
 	p.mu.Lock()
-	canceled := p.leaveGroup(g, d)
+	f = p.leaveGroup(g, d, f)
 	g.open--
 	g.host.open--
 	for _, w := range slices.Backward(slices.Clone(d.waiters)) {
@@ -173,10 +203,8 @@ func (p *Pool) dialFailed(g *group, d *dial, f *Failure) {
 	p.forgetIfUnused(g)
 	p.startDials(g.host, time.Now())
 	p.unlock()
-	if !canceled {
-		for _, observer := range d.observers {
-			observer.DialFailed(f)
-		}
+	for _, observer := range d.observers {
+		observer.DialFailed(f)
 	}
 }
 
@@ -186,7 +214,7 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 	p.mu.Lock()
 	defer p.unlock()
 	now := time.Now()
-	p.leaveGroup(g, d)
+	p.leaveGroup(g, d, nil)
 	p.adopt(c, g)
 	waiters := d.waiters
 	d.waiters = nil
@@ -211,9 +239,9 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 	p.startDials(g.host, now)
 }
 
-func (p *Pool) leaveGroup(g *group, d *dial) (canceled bool) {
+func (p *Pool) leaveGroup(g *group, d *dial, f *Failure) *Failure {
 	if g.newest == d {
 		g.newest = nil
 	}
-	return p.endDial(d)
+	return p.finishDial(d, f)
 }

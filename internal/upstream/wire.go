@@ -47,7 +47,8 @@ func (w *wire) Write(p []byte) (int, error) {
 
 func (w *wire) note(err error) error {
 	// A reset is reported once, to a read or a write, and the other sees less.
-	if err != nil && (isReset(err) || w.err() == nil && !isClosed(w.closed)) {
+	// An alert says more still.
+	if err != nil && (isAlert(err) || isReset(err) && !isAlert(w.err()) || w.err() == nil && !isClosed(w.closed)) {
 		cause := err
 		w.broke.Store(&cause)
 	}
