@@ -2,6 +2,7 @@ package nexthop
 
 import (
 	"errors"
+	"io"
 	"net/http"
 	"sync/atomic"
 
@@ -11,19 +12,26 @@ import (
 // A sendOnce is the RoundTripper that Wrap is given.
 type sendOnce struct {
 	attempt *attempt
+	lent    io.ReadCloser // the body that the wrapper was given
 	called  atomic.Bool
 	failure atomic.Pointer[upstream.Failure]
 }
 
 // RoundTrip implements [http.RoundTripper].
 func (s *sendOnce) RoundTrip(r *http.Request) (*http.Response, error) {
-	// The wrapper may have wrapped the body, so a resend must come from above that.
-	body := s.attempt.transport.bodyOf(r)
+	out := *r
+	if out.Body != s.lent {
+		out.GetBody = nil // a resend must not bring back what the wrapper has changed
+	}
+	if trailer := s.attempt.served.Trailer; trailer != nil {
+		out.Trailer = trailer // a copy would miss the values, which come with the body's end
+	}
+	body := s.attempt.transport.bodyOf(&out)
 	defer body.Release()
 	if s.called.Swap(true) {
 		return nil, errors.New("nexthop: an attempt is sent only once")
 	}
-	resp, f := s.attempt.send(r, r.Header, body)
+	resp, f := s.attempt.send(&out, r.Header, body)
 	if f != nil {
 		s.failure.Store(f)
 		return nil, f.Err
@@ -46,7 +54,7 @@ func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Re
 			return nil, result{outcome: Canceled, err: err}
 		}
 	}
-	lent, once := shown.Body, &sendOnce{attempt: a}
+	once := &sendOnce{attempt: a, lent: shown.Body}
 	var wrapped http.RoundTripper = once
 	if wrapper := a.transport.Wrap(a.hop, once); wrapper != nil {
 		wrapped = wrapper
@@ -57,7 +65,7 @@ func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Re
 		err = errors.New("nexthop: Wrap returned neither a valid response nor an error")
 	}
 	if body != nil && (err != nil || !sent) {
-		lent.Close()
+		once.lent.Close()
 	}
 	switch {
 	case err == nil && resp.Body == nil:

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -70,4 +71,46 @@ func TestWrapCannotSendTwiceOrBlame(t *testing.T) {
 	assert.EqualValues(t, 1, body.closes.Load())
 	assert.Empty(t, arrived)
 	assert.Empty(t, table.Markdowns())
+}
+
+func TestAResendKeepsWhatWrapMadeOfTheBody(t *testing.T) {
+	h2, refused := h2Flavor{url: "http://a.test/"}, new(atomic.Bool)
+	transport := transportFor(t, origins, h2.serve(t, func(s h2Stream) {
+		if refused.Swap(true) {
+			s.echo()
+		} else {
+			s.reset(refusedStream)
+		}
+	}))
+	transport.Base = h2.base()
+	transport.Wrap = func(_ nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		return roundTripFunc(func(r *http.Request) (*http.Response, error) {
+			defer r.Body.Close()
+			out := r.Clone(r.Context())
+			out.Body = io.NopCloser(strings.NewReader("XXXX"))
+			return next.RoundTrip(out)
+		})
+	}
+	_, got := fetch(t, transport, newRequest(t, "POST", h2.url, strings.NewReader("1234")))
+	assert.Equal(t, "XXXX", got)
+}
+
+func TestTrailersSurviveAWrapThatClones(t *testing.T) {
+	transport := transportFor(t, origins, serve(t, func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		fmt.Fprint(w, r.Trailer.Get("Sum"))
+	}))
+	transport.Wrap = func(_ nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+		return roundTripFunc(func(r *http.Request) (*http.Response, error) { return next.RoundTrip(r.Clone(r.Context())) })
+	}
+	body, w := io.Pipe()
+	r := newRequest(t, "POST", "http://o.test/", body)
+	r.Trailer = http.Header{"Sum": nil}
+	go func() {
+		fmt.Fprint(w, "x")
+		r.Trailer.Set("Sum", "42")
+		w.Close()
+	}()
+	_, got := fetch(t, transport, r)
+	assert.Equal(t, "42", got)
 }

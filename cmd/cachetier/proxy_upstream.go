@@ -22,6 +22,7 @@ type upstreamFlags struct {
 	parentAuthPath, caPath          string
 	connectTimeout, responseTimeout time.Duration
 	maxConnAge                      time.Duration
+	maxResendBytes                  int
 	maxCycles                       int
 }
 
@@ -33,6 +34,7 @@ func (f *upstreamFlags) define(flags *flag.FlagSet, opts *nexthop.Options) {
 	flags.DurationVar(&f.connectTimeout, "connect-timeout", 10*time.Second, "the limit on connecting to one hop")
 	flags.DurationVar(&f.responseTimeout, "response-timeout", 30*time.Second, "the limit on one hop's silence before its response")
 	flags.DurationVar(&f.maxConnAge, "max-conn-age", 5*time.Minute, "how long a connection to a hop takes new requests; 0 means no limit")
+	flags.IntVar(&f.maxResendBytes, "max-resend-bytes", 64<<10, "how much of an upload to keep, in case a hop turns it away unread")
 	flags.IntVar(&f.maxCycles, "max-cycles", 0, "how often a request may come back through this host")
 }
 
@@ -58,7 +60,7 @@ func (p *proxy) setUpTransport() error {
 	t := &p.transport
 	t.Base, t.Tunnel, t.Trace = base, p.tunnel, p.trace()
 	t.ConnectTimeout, t.ResponseHeaderTimeout = p.connectTimeout, p.responseTimeout
-	t.MaxConnAge = cmp.Or(p.maxConnAge, -1)
+	t.MaxConnAge, t.MaxResendBytes = cmp.Or(p.maxConnAge, -1), cmp.Or(p.maxResendBytes, -1)
 	t.Self, t.MaxCycles = p.viaName(), p.maxCycles
 	if p.parentAuthPath == "" {
 		return nil

@@ -138,7 +138,7 @@ func (s *stream) release() {
 
 // settle unlocks s, and closes src if nobody can need it again.
 func (s *stream) settle() error {
-	due := !s.closed && (s.reader == nil || s.reader.closed) && (s.released || s.err != nil || !s.whole())
+	due := !s.closed && (s.reader == nil || s.reader.closed && !s.reader.reopens) && (s.released || s.err != nil || !s.whole())
 	midway := s.err == nil && (s.filling != nil || s.handed > 0)
 	s.closed = s.closed || due
 	s.mu.Unlock()
@@ -159,13 +159,13 @@ type bodyReader struct {
 	stop     <-chan struct{} // interrupts a read; may be nil
 	revoked  chan struct{}
 
-	// reopens lets a reader be read after Close if it was not before, because an
-	// http.Transport closes a body and then tries it on another connection.
-	reopens bool
-
 	// Guarded by stream.mu.
 	offset          int64
 	touched, closed bool
+
+	// reopens lets a reader be read after Close if it was not before, because an
+	// http.Transport closes a body and then tries it on another connection.
+	reopens bool
 }
 
 func (r *bodyReader) Read(p []byte) (int, error) {
@@ -195,7 +195,7 @@ func (r *bodyReader) take(p []byte) (n int, filling <-chan struct{}, err error) 
 	if isClosed(r.revoked) || s.closed && s.err == nil {
 		return 0, nil, http.ErrBodyReadAfterClose
 	}
-	r.touched, r.closed = true, false
+	r.touched = true
 	unread := s.buf[r.offset-s.start:]
 	n = copy(p, unread)
 	r.offset += int64(n)
@@ -219,6 +219,15 @@ func (r *bodyReader) Close() error {
 	return r.stream.settle()
 }
 
+// stopReopening lets any Close take effect. The reader may be nil.
+func (r *bodyReader) stopReopening() {
+	if r != nil {
+		r.stream.mu.Lock()
+		r.reopens = false
+		_ = r.stream.settle() // as in net/http, nobody is left to tell
+	}
+}
+
 // revoke ends the reader for good. It may be nil.
 func (r *bodyReader) revoke() {
 	if r != nil {
@@ -230,7 +239,7 @@ func (r *bodyReader) revoke() {
 
 func (r *bodyReader) revokeLocked() {
 	if r != nil && !isClosed(r.revoked) {
-		r.closed = true
+		r.closed, r.reopens = true, false
 		close(r.revoked)
 	}
 }

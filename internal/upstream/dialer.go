@@ -9,6 +9,7 @@ import (
 	"net/http/httptrace"
 	"net/netip"
 	"os"
+	"slices"
 	"time"
 )
 
@@ -212,11 +213,29 @@ func (d *dialer) dialTCP(ctx context.Context, t Target) (net.Conn, error) {
 	if len(addrs) == 1 {
 		return d.dialIP(ctx, "tcp", net.JoinHostPort(addrs[0].String(), port))
 	}
-	conn, addr, err := d.dialStaggered(ctx, addrs, port)
+	conn, addr, err := d.dialStaggered(ctx, interleave(addrs), port)
 	if err == nil {
 		names.prefer(host, addr)
 	}
 	return conn, err
+}
+
+// interleave alternates the address families, and otherwise keeps the order
+// (RFC 8305, section 4).
+func interleave(addrs []netip.Addr) []netip.Addr {
+	var first, second, mixed []netip.Addr
+	for _, addr := range addrs {
+		if addr.Is4() == addrs[0].Is4() {
+			first = append(first, addr)
+		} else {
+			second = append(second, addr)
+		}
+	}
+	both := min(len(first), len(second))
+	for i := range both {
+		mixed = append(mixed, first[i], second[i])
+	}
+	return slices.Concat(mixed, first[both:], second[both:])
 }
 
 // dialStaggered tries the addresses in order, without waiting long for any

@@ -101,6 +101,9 @@ func (x *Exchange) checkResponse(resp *http.Response, err error) error {
 // which may be nil.
 func (x *Exchange) deliver(resp *http.Response, c *conn) *http.Response {
 	x.body.ReadCloser, x.body.cancel, x.body.conn = resp.Body, x.cancel, c
+	if c != nil && c.http2 {
+		c.count(-1, 1)
+	}
 	if resp.Body == nil || resp.Body == http.NoBody {
 		resp.Body = http.NoBody
 		x.body.end()
@@ -126,7 +129,8 @@ type responseBody struct {
 
 func (b *responseBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
-	if err != nil {
+	// Over HTTP/2, the upload may outlast the response.
+	if err != nil && b.conn != nil && !b.conn.http2 {
 		b.free()
 	}
 	return n, err
@@ -143,8 +147,12 @@ func (b *responseBody) end() {
 }
 
 func (b *responseBody) free() {
-	if b.conn != nil && !b.freed.Swap(true) {
-		b.conn.release()
+	switch {
+	case b.conn == nil || b.freed.Swap(true):
+	case b.conn.http2:
+		b.conn.count(0, -1)
+	default:
+		b.conn.count(-1, 0)
 	}
 }
 

@@ -100,6 +100,12 @@ func refusedStream(err error) bool {
 	})
 }
 
+// foundNoConnection reports whether an http.Transport gave up a body that it
+// could not get again, after no HTTP/2 connection would take the request.
+func foundNoConnection(err error) bool {
+	return anyCause(err, func(text string) bool { return text == "net/http: cannot rewind body after connection loss" })
+}
+
 // closedWhileIdle reports whether an HTTP/1 connection had been closed before
 // the request was given to it.
 func closedWhileIdle(err error) bool {

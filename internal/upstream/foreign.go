@@ -37,14 +37,18 @@ func (f *Foreign) CloseIdle() {
 func (f *Foreign) Send(x *Exchange) (*http.Response, *Failure) {
 	ctx := x.begin()
 	// A Base that makes no callbacks gets both timeouts as one.
-	x.watchdog.arm(x.ConnectTimeout+x.HeaderTimeout, ErrHeaderTimeout)
-	for sends := 1; ; sends++ {
+	both := x.ConnectTimeout + x.HeaderTimeout
+	x.watchdog.arm(both, both, ErrHeaderTimeout)
+	for sends, refusals := 1, 0; ; sends++ {
 		s := &foreignSend{exchange: x, first: sends == 1, dialTimeout: f.DialTimeout}
 		resp, failure := s.run(ctx, f.Base)
 		if failure == nil {
 			return x.deliver(resp, nil), nil
 		}
-		if failure.Kind != Stale && failure.Kind != Refused || sends == maxRefusals || !x.Body.Whole() {
+		if refusedStream(failure.Err) || !s.wasKept() {
+			refusals++
+		}
+		if failure.Kind != Stale && failure.Kind != Refused || sends == maxSends || refusals == maxRefusals || !x.Body.Whole() {
 			return nil, x.fail(failure)
 		}
 	}
@@ -59,6 +63,7 @@ type foreignSend struct {
 	mu        sync.Mutex // net/http calls back from several goroutines
 	asked     int        // for a connection
 	got       int
+	wrote     int // sets of request headers
 	reused    bool
 	answered  bool      // some of a response has come
 	resolving bool      // a lookup is under way
@@ -87,6 +92,7 @@ func (s *foreignSend) run(ctx context.Context, base http.RoundTripper) (*http.Re
 	}
 	began := time.Now()
 	resp, err := base.RoundTrip(out)
+	body.stopReopening()
 	if err = x.checkResponse(resp, err); err == nil {
 		return resp, nil
 	}
@@ -146,6 +152,7 @@ func (s *foreignSend) trace(ctx context.Context) *httptrace.ClientTrace {
 		ConnectDone:          func(_, _ string, err error) { ended(err) },
 		TLSHandshakeStart:    starting,
 		TLSHandshakeDone:     func(_ tls.ConnectionState, err error) { ended(err) },
+		WroteHeaders:         func() { note(func() { s.wrote++ }) },
 		GotFirstResponseByte: func() { note(func() { s.answered = true }) },
 	}
 }
@@ -163,7 +170,7 @@ func (s *foreignSend) getConn(addr string) {
 	case s.got > maxReplays:
 		x.cancel(errReplay)
 	case s.first && s.asked == 1:
-		x.watchdog.arm(x.ConnectTimeout, ErrConnectTimeout)
+		x.watchdog.arm(x.ConnectTimeout, x.ConnectTimeout, ErrConnectTimeout)
 	}
 }
 
@@ -174,9 +181,15 @@ func (s *foreignSend) gotConn(ctx context.Context, info httptrace.GotConnInfo) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.got++; s.first && s.got == 1 {
-		s.exchange.watchdog.arm(s.exchange.HeaderTimeout, ErrHeaderTimeout)
+		s.exchange.watchdog.arm(s.exchange.HeaderTimeout, s.exchange.HeaderTimeout, ErrHeaderTimeout)
 	}
 	s.reused = info.Reused
+}
+
+func (s *foreignSend) wasKept() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.reused
 }
 
 // divertedTo reports whether addr is the environment's proxy for u.
@@ -195,10 +208,10 @@ func (s *foreignSend) explain(err error, gaveUp, harmless bool) *Failure {
 		return unsent(Invalid, err)
 	case untraced && NeverConnected(err):
 		return unsent(Dial, err)
+	case s.wrote == 0 && foundNoConnection(err), s.wrote <= 1 && (goingAway(err) || refusedStream(err)):
+		return unsent(Refused, err)
 	case !untraced && s.got == 0:
 		return s.explainDial(err, gaveUp)
-	case s.got == 1 && (goingAway(err) || refusedStream(err)):
-		return unsent(Refused, err)
 	case s.got == 1 && s.reused && closedWhileIdle(err):
 		return unsent(Stale, err)
 	case IsTimeout(err):

@@ -106,3 +106,11 @@ func TestADialerThatIgnoresItsContextIsNotWaitedFor(t *testing.T) {
 		assert.Error(t, err, "the late connection is closed")
 	})
 }
+
+func TestAddressFamiliesAlternate(t *testing.T) {
+	var addrs []netip.Addr
+	for _, ip := range []string{"2001:db8::1", "2001:db8::2", "2001:db8::3", "192.0.2.1"} {
+		addrs = append(addrs, netip.MustParseAddr(ip))
+	}
+	assert.Equal(t, "[2001:db8::1 192.0.2.1 2001:db8::2 2001:db8::3]", fmt.Sprint(interleave(addrs)))
+}

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"container/list"
 	"crypto/tls"
+	"math"
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -61,7 +63,7 @@ type group struct {
 	ready   []*conn   // idle ones and all of HTTP/2, the next to use last
 	waiters list.List // of *waiter, the first come first
 	newest  *dial     // the latest dial, while it lasts
-	shares  bool      // one connection is expected to serve many requests
+	streams int       // how many requests a new connection is expected to take at once
 }
 
 // A conn is a connection of a pool.
@@ -74,8 +76,11 @@ type conn struct {
 	pool  *Pool
 	group *group
 
+	unstarted atomic.Int32 // HTTP/2 leases whose streams net/http does not count yet
+
 	// Guarded by pool.mu.
-	active    int  // requests, from being given the connection to the end of the body
+	active    int  // leases; for HTTP/2, only until the response's headers
+	bodies    int  // HTTP/2 responses that have not been closed
 	kept      bool // it has carried a request, or sat idle
 	retired   bool // it is to be closed once it is idle
 	removed   bool
@@ -120,7 +125,10 @@ func (p *Pool) groupOf(k key) *group {
 		if p.hosts[k.Addr] == nil {
 			p.hosts[k.Addr] = new(host)
 		}
-		g = &group{key: k, host: p.hosts[k.Addr], shares: p.keepAlive && p.protocols.mayMultiplex(k.Target)}
+		g = &group{key: k, host: p.hosts[k.Addr], streams: 1}
+		if p.keepAlive && p.protocols.mayMultiplex(k.Target) {
+			g.streams = math.MaxInt
+		}
 		g.host.groups++
 		p.groups[k] = g
 	}
@@ -148,9 +156,12 @@ type lease struct {
 // take leases one of g's connections, if any has room. A retired one is only for
 // a request that could not otherwise be served.
 func (p *Pool) take(g *group, now time.Time, orRetired bool) (lease, bool) {
+	if g.mustYield(now) {
+		return lease{}, false
+	}
 	for _, c := range slices.Backward(g.ready) {
 		c.retired = c.retired || now.Sub(c.born) >= p.maxAge
-		if (!c.retired || orRetired && c.active > 0) && p.hasRoom(c) {
+		if (!c.retired || orRetired && c.http2) && p.hasRoom(c) {
 			return p.lend(c, now), true
 		}
 	}
@@ -158,12 +169,16 @@ func (p *Pool) take(g *group, now time.Time, orRetired bool) (lease, bool) {
 }
 
 func (p *Pool) hasRoom(c *conn) bool {
-	if c.active > 0 && (!c.http2 || !p.keepAlive) {
+	if !c.http2 && c.active > 0 || !p.keepAlive && c.kept {
 		return false
 	}
-	// net/http counts a request only once it has started, and active counts it sooner.
-	free := c.Available()
-	return free > 0 && (c.active == 0 || c.active < free+c.InFlight())
+	return int(c.unstarted.Load()) < c.Available()
+}
+
+// busy reports whether c carries a request. net/http also counts a stream that
+// has been reset, and a caller may never close a response that has ended.
+func (c *conn) busy() bool {
+	return c.active > 0 || (!c.http2 || c.bodies > 0) && c.InFlight() > 0
 }
 
 func (p *Pool) lend(c *conn, now time.Time) lease {
@@ -172,23 +187,27 @@ func (p *Pool) lend(c *conn, now time.Time) lease {
 		l.idle = now.Sub(c.idleSince)
 		p.wake(c)
 	}
-	c.active++
+	if c.active++; c.http2 {
+		c.unstarted.Add(1)
+	}
 	c.kept, c.retired = true, c.retired || !p.keepAlive
 	return l
 }
 
-// release ends a lease.
-func (c *conn) release() {
-	c.pool.mu.Lock()
-	defer c.pool.unlock()
-	c.active--
-	c.pool.review(c)
+// abandon ends a lease that has sent nothing.
+func (c *conn) abandon() {
+	if c.http2 {
+		c.unstarted.Add(-1)
+	}
+	c.count(-1, 0)
 }
 
-// changed is called when net/http, or the passing of time, may have changed c.
-func (c *conn) changed() {
+// count changes c's numbers of leases and of open HTTP/2 responses.
+func (c *conn) count(active, bodies int) {
 	c.pool.mu.Lock()
 	defer c.pool.unlock()
+	c.active += active
+	c.bodies += bodies
 	c.pool.review(c)
 }
 
@@ -202,8 +221,11 @@ func (c *conn) retire() {
 // adopt makes a new connection one of g's. It takes the place of its dial.
 func (p *Pool) adopt(c *conn, g *group) {
 	c.pool, c.group = p, g
-	if g.shares = c.http2 && p.keepAlive; c.http2 {
+	if g.streams = 1; c.http2 {
 		g.ready = append(g.ready, c)
+	}
+	if c.http2 && p.keepAlive {
+		g.streams = max(c.Available(), 1)
 	}
 	c.timer = time.AfterFunc(p.untilExpiry(c, c.born), func() {
 		p.mu.Lock()
@@ -239,17 +261,14 @@ func (p *Pool) review(c *conn) {
 	}
 	g, now := c.group, time.Now()
 	c.retired = c.retired || now.Sub(c.born) >= p.maxAge
-	// At the limit, a connection makes way for an earlier request of another group.
-	first := g.host.queue.Front()
-	inTheWay := first != nil && first.Value.(*waiter).group != g
-	for !c.retired && (!inTheWay || c.active > 0) && g.waiters.Len() > 0 && p.hasRoom(c) {
+	for !c.retired && g.waiters.Len() > 0 && !g.mustYield(now) && p.hasRoom(c) {
 		p.serve(g.waiters.Front().Value.(*waiter), p.lend(c, now), nil)
 	}
 	switch {
 	case broken:
 		p.remove(c)
-	case c.active > 0, !c.http2 && c.InFlight() > 0:
-	case c.retired, inTheWay, p.draining, !p.keepAlive, c.Available() == 0:
+	case c.busy():
+	case c.retired, p.draining, !p.keepAlive, c.Available() == 0:
 		p.remove(c)
 	case c.inIdle == nil:
 		p.rest(c, now)

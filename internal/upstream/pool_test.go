@@ -291,3 +291,46 @@ func TestKnocksAreShared(t *testing.T) {
 		assert.EqualValues(t, 5, r.dialed.Load())
 	})
 }
+
+func TestAnUnclosedHTTP2ResponseHoldsNoStream(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, true, func(b *http.Transport) { b.MaxConnsPerHost = 1 })
+		for range 50 {
+			x := r.exchange(1, 0, 0)
+			x.Request.Method = http.MethodHead
+			_, f := r.Send(x)
+			require.Nil(t, f)
+		}
+	})
+}
+
+func TestNamesShareTheLimitFairly(t *testing.T) {
+	inBubble(t, func(b *http.Transport) { b.MaxConnsPerHost = 4 }, func(t *testing.T, r *rig, http2 bool) {
+		names := map[bool]int{false: 2, true: 4}[http2]
+		var busy sync.WaitGroup
+		for worker := range 16 {
+			busy.Go(func() {
+				time.Sleep(time.Duration(worker) * time.Millisecond)
+				for range 200 {
+					r.fetch(r.exchange(1, worker%names, 20*time.Millisecond))
+				}
+			})
+		}
+		time.Sleep(time.Second)
+		assert.LessOrEqual(t, r.dialed.Load(), int32(8), "connections are not closed for each turn")
+		began := time.Now()
+		r.fetch(r.exchange(1, 9, 0))
+		assert.Less(t, time.Since(began), 200*time.Millisecond, "a name with no connection gets one")
+		busy.Wait()
+	})
+}
+
+func TestABurstIsNotChargedForADialThatItCouldNotShare(t *testing.T) {
+	inBubble(t, nil, func(t *testing.T, r *rig, _ bool) {
+		r.dialer.dialIP = func(ctx context.Context, network, addr string) (net.Conn, error) {
+			time.Sleep(6 * time.Second)
+			return r.network.Dial(ctx, network, addr)
+		}
+		r.burst(100, func(int) *Exchange { return r.exchange(1, 0, 20*time.Second) })
+	})
+}

@@ -32,6 +32,7 @@ func newProtocols(base *http.Transport, cfg Config) protocols {
 		t := base.Clone()
 		t.Proxy, t.TLSNextProto, t.Protocols = nil, nil, new(http.Protocols)
 		t.MaxConnsPerHost = 0 // with a limit, net/http panics on closing a connection that it did not count
+		t.IdleConnTimeout = 0 // the pool sees to that
 		t.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) { return ctx.Value(wireKey{}).(*wire), nil }
 		t.Protocols.SetHTTP1(!d.http2)
 		t.Protocols.SetUnencryptedHTTP2(d.http2)

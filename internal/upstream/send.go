@@ -2,9 +2,12 @@ package upstream
 
 import (
 	"cmp"
+	"errors"
+	"io"
 	"maps"
 	"net/http"
 	"net/http/httptrace"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -13,7 +16,7 @@ const (
 	// A server that retires connections can turn a request away many times under
 	// load, each time behind others that it served. One that turns away the first
 	// request of a connection, or refuses its stream, is given fewer chances.
-	maxSends    = 32
+	maxSends    = 256
 	maxRefusals = 3
 )
 
@@ -22,26 +25,26 @@ func (p *Pool) Send(x *Exchange) (*http.Response, *Failure) {
 	ctx := x.begin()
 	k := key{x.Target, ctx.Value(rawKey{}) != nil}
 	k.HTTP1 = p.protocols.mayMultiplex(x.Target) && x.Request.Header["Upgrade"] != nil || k.HTTP1
-	connectLeft, refusals := x.ConnectTimeout, 0
+	connectLeft, headerLeft, refusals := x.ConnectTimeout, x.HeaderTimeout, 0
 	for sends := 1; ; sends++ {
 		out := x.Request.WithContext(ctx)
 		l, waited, f := p.connFor(x, out, k, connectLeft)
-		if f != nil {
-			return nil, x.fail(f)
-		}
-		if sends == 1 {
-			x.watchdog.arm(x.HeaderTimeout, ErrHeaderTimeout)
-		}
-		resp, f := p.sendOn(l, x, out)
 		if f == nil {
-			return x.deliver(resp, l.conn), nil
+			x.watchdog.arm(x.HeaderTimeout, headerLeft, ErrHeaderTimeout)
+			var resp *http.Response
+			if resp, f = p.sendOn(l, x, out); f == nil {
+				return x.deliver(resp, l.conn), nil
+			}
+			headerLeft = x.watchdog.disarm()
+			l.count(-1, 0)
 		}
-		l.release()
 		if connectLeft -= waited; !l.kept || refusedStream(f.Err) {
 			refusals++
 		}
-		again := f.Unsent && (f.Kind == Stale || f.Kind == Refused) && x.Body.Whole()
-		if !again || sends == maxSends || refusals == maxRefusals || connectLeft <= 0 {
+		// A server that is reloading may close a connection that it has just accepted.
+		cutOff := f.Kind == Handshake && refusals == 1 && (errors.Is(f.Err, io.EOF) || isReset(f.Err))
+		again := f.Unsent && (f.Kind == Stale || f.Kind == Refused || cutOff) && x.Body.Whole()
+		if !again || sends == maxSends || refusals == maxRefusals || connectLeft <= 0 || headerLeft <= 0 {
 			return nil, x.fail(f)
 		}
 	}
@@ -55,7 +58,7 @@ func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration)
 	}
 	for {
 		if l, f = p.get(x, r, k, began, limit); f != nil {
-			return l, 0, f
+			return l, time.Since(began), f
 		}
 		// An idle connection has nothing to say but goodbye, and net/http may not
 		// have heard that yet. Once written, this request could not be repeated.
@@ -63,10 +66,10 @@ func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration)
 			break
 		}
 		l.retire()
-		l.release()
+		l.abandon()
 	}
 	if err := Abandoned(r); err != nil {
-		l.release()
+		l.abandon()
 		return l, 0, unsent(Queued, err)
 	}
 	if trace != nil && trace.GotConn != nil {
@@ -91,8 +94,14 @@ func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, 
 	if l.http2 {
 		wrote := new(atomic.Bool)
 		s.wroteHeaders = wrote
-		out = out.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { wrote.Store(true) }}))
+		started := sync.OnceFunc(func() { l.unstarted.Add(-1) })
+		defer started()
+		out = out.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { wrote.Store(true); started() }}))
 		out.Header = withoutUpgrade(out.Header)
+	}
+	if !l.http2 && out.Body == nil && out.ContentLength != 0 {
+		// net/http would say so too, but only by closing the connection.
+		return nil, unsent(Invalid, errors.New("the request has a ContentLength and no Body"))
 	}
 	if x.Body != nil {
 		var err error

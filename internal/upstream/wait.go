@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"errors"
@@ -82,11 +83,13 @@ type waiter struct {
 	ctx      context.Context
 	exchange *Exchange
 	group    *group
+	since    time.Time
 	served   chan struct{}
 
 	// Guarded by pool.mu. Until it is served, it has either inQueue or dial.
 	inGroup, inQueue *list.Element
 	dial             *dial
+	excused          time.Duration // spent on a shared dial that had no room for it
 	lease            lease
 	failure          *Failure
 }
@@ -101,33 +104,79 @@ func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit tim
 		p.unlock()
 		return l, nil
 	}
-	w := &waiter{ctx: r.Context(), exchange: x, group: g, served: make(chan struct{})}
+	w := &waiter{ctx: r.Context(), exchange: x, group: g, since: now, served: make(chan struct{})}
 	w.inGroup, w.inQueue = g.waiters.PushBack(w), g.host.queue.PushBack(w)
 	p.startDials(g.host, now)
 	p.unlock()
 
-	deadline := now.Add(limit)
-	if _, ok := Await(r, w.served, time.After(time.Until(deadline))); !ok && p.dialEndsBy(w, deadline) {
-		// The dial's time is up too, and only it knows how far it got.
-		Await(r, w.served, time.After(time.Second))
-	}
-
-	p.mu.Lock()
-	defer p.unlock()
-	if !isClosed(w.served) {
-		if w.dial != nil && x.Observer != nil {
-			w.dial.observers = append(w.dial.observers, x.Observer)
+	for wait := limit; ; {
+		if p.maxPerHost > 0 {
+			wait = min(wait, fairWait) // others may stop yielding, with no event to say so
 		}
-		p.serve(w, lease{}, unsent(Queued, ErrConnectTimeout))
-		p.startDials(g.host, time.Now())
+		Await(r, w.served, time.After(wait))
+		if wait = p.keepWaiting(w, limit, Abandoned(r) != nil); wait <= 0 {
+			return w.lease, w.failure
+		}
 	}
-	return w.lease, w.failure
 }
 
-func (p *Pool) dialEndsBy(w *waiter, deadline time.Time) bool {
+// keepWaiting returns how much longer w may wait. If that is no time, w has been served.
+func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Duration {
+	// A dial whose time is up too is waited for, since only it knows how far it got.
+	const dialGrace = time.Second
+
 	p.mu.Lock()
 	defer p.unlock()
-	return w.dial != nil && !w.dial.began.Add(p.dialTimeout).After(deadline)
+	now, g := time.Now(), w.group
+	if w.inQueue != nil && !isClosed(w.served) && !gaveUp {
+		if l, ok := p.take(g, now, false); ok {
+			p.serve(w, l, nil)
+		}
+	}
+	if isClosed(w.served) {
+		return 0
+	}
+	deadline := w.since.Add(limit + w.excused)
+	if w.dial != nil && !w.dial.began.Add(p.dialTimeout).After(deadline) {
+		deadline = deadline.Add(dialGrace)
+	}
+	if left := deadline.Sub(now); left > 0 && !gaveUp {
+		return left
+	}
+	if w.dial != nil && w.exchange.Observer != nil {
+		w.dial.observers = append(w.dial.observers, w.exchange.Observer)
+	}
+	p.serve(w, lease{}, unsent(Queued, ErrConnectTimeout))
+	p.startDials(g.host, now)
+	return 0
+}
+
+const (
+	// fairWait is how much longer than another group's a request may wait at
+	// MaxConnsPerHost. Taking strict turns would cost a handshake for each.
+	fairWait = 250 * time.Millisecond
+
+	// maxDrain is how long HTTP/2 connections go unused so that one becomes idle.
+	// Their streams may never end.
+	maxDrain = time.Second
+)
+
+// mustYield reports whether g's connections are to take no request now, so that
+// one becomes idle and makes way for another group of the host.
+func (g *group) mustYield(now time.Time) bool {
+	if g.host.queue.Len() == 0 {
+		return false
+	}
+	first, ours := g.host.queue.Front().Value.(*waiter), now
+	if g.waiters.Len() > 0 {
+		ours = g.waiters.Front().Value.(*waiter).since
+	}
+	switch other := first.group; {
+	case other == g, g.streams > 1 && now.Sub(first.since) >= maxDrain:
+		return false
+	default:
+		return other.open == 0 || other.open+1 < g.open || ours.Sub(first.since) >= fairWait
+	}
 }
 
 // serve ends w's wait.
@@ -139,7 +188,7 @@ func (p *Pool) serve(w *waiter, l lease, f *Failure) {
 		w.group.host.queue.Remove(w.inQueue)
 	}
 	w.group.waiters.Remove(w.inGroup)
-	w.lease, w.failure = l, f
+	w.lease, w.failure, w.inQueue = l, f, nil
 	close(w.served)
 	p.forgetIfUnused(w.group)
 }
@@ -151,7 +200,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 		g := w.group
 		full := p.maxPerHost > 0 && h.open >= p.maxPerHost
 		switch {
-		case g.shares && p.joinable(g.newest, now):
+		case g.streams > 1 && p.joinable(g.newest, now) && len(g.newest.waiters) < g.streams:
 		case !full:
 			g.newest = p.dialFor(w, now)
 		case len(h.idle) > 0:
@@ -187,7 +236,7 @@ func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
 			return
 		}
 		p.dialSucceeded(g, d, c)
-		c.SetStateHook(func(*http.ClientConn) { c.changed() })
+		c.SetStateHook(func(*http.ClientConn) { c.count(0, 0) })
 	}()
 	return d
 }
@@ -229,6 +278,7 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 		case i == 0 || p.hasRoom(c):
 			p.serve(w, p.lend(c, now), nil)
 		default:
+			w.excused = cmp.Or(w.excused, now.Sub(w.since))
 			rest = append(rest, w)
 		}
 	}

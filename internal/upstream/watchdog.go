@@ -19,6 +19,7 @@ type watchdog struct {
 	cause    error // to cancel with
 	deadline time.Time
 	paused   int // reads of the caller's body that are under way
+	armed    bool
 	stopped  bool
 	fired    bool
 
@@ -26,19 +27,28 @@ type watchdog struct {
 	backlog int      // when last seen; negative if it never was
 }
 
-// arm starts a new period, in which going without progress for limit is fatal.
-func (w *watchdog) arm(limit time.Duration, cause error) {
+// arm starts a period in which going without progress for limit is fatal, and
+// only left remains of the first such stretch.
+func (w *watchdog) arm(limit, left time.Duration, cause error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.stopped {
 		return
 	}
-	w.limit, w.cause, w.deadline = limit, cause, time.Now().Add(limit)
+	w.armed, w.limit, w.cause, w.deadline = true, limit, cause, time.Now().Add(left)
 	if w.timer == nil {
-		w.timer = time.AfterFunc(limit, w.check)
+		w.timer = time.AfterFunc(left, w.check)
 	} else {
-		w.timer.Reset(limit)
+		w.timer.Reset(left)
 	}
+}
+
+// disarm ends the period, and returns what was left of it.
+func (w *watchdog) disarm() time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.armed, w.socket = false, nil
+	return time.Until(w.deadline)
 }
 
 // watchUpload counts a draining socket as progress. The kernel can hold
@@ -57,7 +67,7 @@ const samplesPerLimit = 8
 func (w *watchdog) check() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.stopped {
+	if w.stopped || !w.armed {
 		return
 	}
 	now, sleep, progress := time.Now(), w.limit, w.paused > 0
