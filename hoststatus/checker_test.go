@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -127,4 +128,19 @@ func TestURLProbes(t *testing.T) {
 
 func TestCheckerNeedsItsFields(t *testing.T) {
 	assert.Error(t, new(hoststatus.Checker).Run(t.Context()))
+}
+
+func TestAResolverThatHangsFailsNoCheck(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var table hoststatus.Table
+		probe := func(ctx context.Context) error {
+			httptrace.ContextClientTrace(ctx).DNSStart(httptrace.DNSStartInfo{Host: "p1"})
+			<-ctx.Done()
+			return ctx.Err() // all that net/http says
+		}
+		start(t, &hoststatus.Checker{Table: &table, Checks: func() []hoststatus.Check { return []hoststatus.Check{{Host: "p1", Probe: probe}} }})
+		pass(time.Minute)
+		assert.Empty(t, table.Statuses())
+		assert.Contains(t, table.CheckResults()[0].Error, "lookup p1")
+	})
 }

@@ -104,7 +104,7 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 		// A simple retry code is an answer, and not worth waiting for dead parents.
 		if next, ok := r.Peek(); !ok || next.LastResort && d.Reason == SimpleCode {
 			d.Retry, d.Reason = false, NoHopLeft
-		} else if !r.unreached && !n.unsent && !r.spendRetry() {
+		} else if !r.unreached && !n.unsent && !n.cutShort && !r.spendRetry() {
 			d.Retry, d.Reason = false, BudgetSpent
 		}
 	}

@@ -111,7 +111,7 @@ func (r *Route) whyLeftOut(id memberID, view *hoststatus.View) string {
 		return "it is this host"
 	case status != 0:
 		return "its host status is down (" + status.String() + ")"
-	case view.MarkedDown(m.key):
+	case view.MarkedDown(m.key), view.Hastened(m.key):
 		for _, down := range r.health.Markdowns() {
 			if down.Scope == r.pool.own.name && down.Addr == m.key {
 				return fmt.Sprintf("it is marked down until a probe at %s (failures: %d)", down.NextProbe.Format(time.RFC3339), down.Failures)

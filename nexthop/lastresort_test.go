@@ -72,3 +72,14 @@ strategies:
 	_, err = (&nexthop.Transport{Strategy: set}).RoundTrip(r.WithContext(nexthop.WithRequest(t.Context(), nexthop.Request{Strategy: "t\nwo"})))
 	assert.EqualError(t, err, `nexthop: no usable hop for "t\nwo": unknown strategy`)
 }
+
+func TestALargePoolHasEveryLastResort(t *testing.T) {
+	table := new(hoststatus.Table)
+	pool := newPool(t, nexthop.Config{Name: "mid", Groups: groups(numbered("p", 100))}, nexthop.Options{Health: table})
+	for _, addr := range pool.Parents() {
+		table.Fail("mid", addr, 1, time.Minute)
+	}
+	route := pool.Route(get("/"))
+	route.AllowLastResort()
+	assert.Equal(t, strings.TrimSpace(numbered("p", 100)), names(route.Hops()))
+}

@@ -180,3 +180,13 @@ func (a *attempt) hastenOthers() {
 		})
 	}
 }
+
+// doubtMarkdowns hastens the probes of the parents that the request has marked
+// down, if no hop did any better. The fault may lie with that one URL.
+func (tx *transaction) doubtMarkdowns(status int) {
+	for _, a := range tx.markedByCode {
+		if pl := a.pool.plan; !pl.opts.NoLastResort && slices.Contains(pl.retry.MarkdownCodes, status) {
+			a.health.Hasten(a.pool.own.name, pl.members[a.member].key)
+		}
+	}
+}

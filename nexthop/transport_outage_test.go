@@ -133,13 +133,13 @@ func timed(f func()) time.Duration {
 
 func TestServiceReturnsWithAnyParent(t *testing.T) {
 	for _, others := range []fakenet.Fault{fakenet.Refusing, fakenet.Silent, fakenet.Resetting} {
-		for _, returned := range []int{0, 1, 69} {
+		for _, returned := range []int{0, 1, 7} {
 			synctest.Test(t, func(t *testing.T) {
-				tr := newTier(t, 70, nexthop.Config{}, nexthop.Options{})
+				tr := newTier(t, 8, nexthop.Config{}, nexthop.Options{})
 				tr.markAllDown()
 				tr.setAll(others)
 				tr.network.SetFault(addrOfParent(returned), fakenet.Refusing)
-				for i := range tr.size {
+				for i := range 40 { // long enough for probes to fall due
 					require.LessOrEqual(t, timed(func() {
 						_, err := tr.ask(t.Context(), "POST", fmt.Sprint("/", i))
 						require.Error(t, err)
@@ -209,13 +209,96 @@ func TestAForeignBaseHasALastResort(t *testing.T) {
 	})
 }
 
-func TestAPoisonedURLFailsNoOther(t *testing.T) {
+func TestAPoisonedURLCostsNoOtherItsParent(t *testing.T) {
+	for _, goDirect := range []bool{false, true} {
+		synctest.Test(t, func(t *testing.T) {
+			tr := newTier(t, 3, nexthop.Config{GoDirect: goDirect, Retry: nexthop.Retry{MarkdownCodes: []int{503}}}, nexthop.Options{})
+			for range 100 {
+				tr.get("/poisoned")
+				assert.Equal(t, "p0", tr.get("/"))
+			}
+		})
+	}
+}
+
+func TestAFrozenParentHidesNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		tr := newTier(t, 3, nexthop.Config{Retry: nexthop.Retry{MarkdownCodes: []int{503}}}, nexthop.Options{})
-		for range 100 {
-			tr.get("/poisoned")
-			assert.Less(t, timed(func() { tr.get("/") }), 10*fakenet.RoundTrip)
+		tr := newTier(t, 3, nexthop.Config{}, nexthop.Options{})
+		tr.markAllDown()
+		tr.setAll(fakenet.Frozen)
+		tr.network.SetFault(addrOfParent(2), fakenet.None)
+		assert.Less(t, timed(func() { assert.Equal(t, "p2", tr.get("/")) }), 2100*time.Millisecond)
+		for i := range 50 { // while the others get early probes
+			assert.Less(t, timed(func() { assert.Equal(t, "p2", tr.get("/")) }), 1100*time.Millisecond)
+			_, err := tr.ask(t.Context(), "POST", fmt.Sprint("/", i))
+			require.NoError(t, err)
+			time.Sleep(time.Second)
 		}
+	})
+}
+
+func TestWaitingRequestsFindAParentThatReturns(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 2, nexthop.Config{}, nexthop.Options{})
+		tr.markAllDown()
+		tr.network.SetFault(addrOfParent(0), fakenet.Silent)
+		var waiting sync.WaitGroup
+		for range 20 {
+			waiting.Go(func() { assert.Equal(t, "p1", tr.get("/")) })
+		}
+		time.Sleep(3500 * time.Millisecond)
+		tr.network.SetFault(addrOfParent(1), fakenet.None)
+		assert.Less(t, timed(waiting.Wait), time.Second)
+		time.Sleep(time.Minute)
+		assert.Equal(t, 1, tr.markedDown())
+	})
+}
+
+func TestAHostSetDownDuringTheSearchGetsNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 2, nexthop.Config{}, nexthop.Options{})
+		tr.markAllDown()
+		tr.setAll(fakenet.Silent)
+		time.AfterFunc(2*time.Second, func() {
+			tr.health.SetDown("p0", hoststatus.Manual, 0)
+			tr.network.SetFault(addrOfParent(0), fakenet.None)
+		})
+		_, err := tr.ask(t.Context(), "GET", "/")
+		assert.ErrorContains(t, err, "its host status is now down")
+	})
+}
+
+func TestOldDialsDoNotCountAgainstAParentThatIsBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 1, nexthop.Config{}, nexthop.Options{})
+		tr.network.SetFault(addrOfParent(0), fakenet.Silent)
+		for range 15 {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+			_, err := tr.ask(ctx, "GET", "/")
+			require.Error(t, err)
+			cancel()
+		}
+		time.Sleep(8 * time.Second)
+		tr.network.SetFault(addrOfParent(0), fakenet.None)
+		tr.get("/")
+		time.Sleep(time.Minute)
+		assert.Empty(t, tr.health.Markdowns())
+	})
+}
+
+func TestCallersThatGiveUpOnTheOriginGetTheParentsBack(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 2, nexthop.Config{GoDirect: true}, nexthop.Options{})
+		tr.markAllDown()
+		tr.setAll(fakenet.None)
+		tr.network.SetName("o.test", "198.51.100.1")
+		tr.network.SetFault("198.51.100.1:80", fakenet.Silent)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		_, err := tr.ask(ctx, "GET", "/")
+		require.Error(t, err)
+		time.Sleep(10 * time.Second)
+		assert.Less(t, timed(func() { assert.Equal(t, "p0", tr.get("/")) }), time.Second)
 	})
 }
 

@@ -21,11 +21,12 @@ type transaction struct {
 	route     Route
 	traces    traces
 
-	failed   []Attempt
-	answered bool     // some hop has given a response
-	cutShort int      // attempts that were sent, and ended by shorten's limit
-	search   *search  // nil until the last resort
-	again    *attempt // if set, its hop is to be tried once more
+	failed       []Attempt
+	answered     bool      // some hop has given a response
+	cutShort     int       // attempts that were sent, and ended by shorten's limit
+	markedByCode []account // the parents that this request's status codes have marked down
+	search       *search   // nil until the last resort
+	again        *attempt  // if set, its hop is to be tried once more
 }
 
 // begin checks the request and routes it. A request that no hop could be sent
@@ -137,6 +138,9 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 	}
 	if done.Decision.Restore && a.hop.LastResort {
 		a.hastenOthers()
+	}
+	if done.Decision.Markdown && res.outcome > 0 {
+		tx.markedByCode = append(tx.markedByCode, a.account)
 	}
 	tx.answered = tx.answered || res.outcome > 0
 	tx.traces.done(tx.request.Context(), done)

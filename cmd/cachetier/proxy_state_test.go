@@ -3,7 +3,9 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -28,4 +30,17 @@ func TestASaveThatACrashCutShortIsRemoved(t *testing.T) {
 	names, err := filepath.Glob("*")
 	require.NoError(t, err)
 	assert.Equal(t, []string{"other.json.unfinished-123", "state.json", "state.json.20300101"}, names)
+}
+
+func TestASaveThatFailsIsTriedAgain(t *testing.T) {
+	inFolder(t, "token", "secret")
+	p := startProxy(t, "-admin 127.0.0.1:0 -admin-token-file token -state state.json")
+	require.NoError(t, os.Remove("state.json"))
+	require.NoError(t, os.MkdirAll("state.json/in the way", 0o755))
+	ask(t, p.admin, "POST /hosts?status=down&host=p1", "Authorization: Bearer secret")
+	require.NoError(t, os.RemoveAll("state.json"))
+	assert.Eventually(t, func() bool {
+		text, _ := os.ReadFile("state.json")
+		return strings.Contains(string(text), "p1")
+	}, time.Minute, 10*time.Millisecond)
 }

@@ -27,6 +27,7 @@ const (
 	Refusing        // its program has ended; the resolver answers with a failure
 	Silent          // its machine has lost power
 	Resetting       // it takes connections, and resets each when it is written to
+	Frozen          // it takes connections, and then says nothing
 )
 
 // A Network is safe for concurrent use, and its zero value is empty.
@@ -134,9 +135,10 @@ func (n *Network) connect(addr string) (c *conn, answered bool) {
 	}
 	c = &conn{network: n, addr: addr, in: newPipe(), out: newPipe()}
 	set(&n.conns, c, true)
-	if f == Resetting {
+	switch f {
+	case Resetting:
 		c.out.end(syscall.ECONNRESET)
-	} else {
+	case None:
 		ln.accepted <- &conn{network: n, addr: addr, in: c.out, out: c.in}
 	}
 	return c, true
