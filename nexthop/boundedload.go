@@ -19,8 +19,8 @@ func boundFor(factor float64, inFlight int, weight float64) loadBound {
 	return loadBound(factor * float64(inFlight+1) / weight)
 }
 
-func (b loadBound) reachedBy(m *member, load int) bool {
-	return load >= minFullLoad && float64(load) >= float64(b)*float64(m.weight)
+func (b loadBound) reachedBy(weight float64, load int) bool {
+	return float64(load) >= float64(b)*weight && load >= minFullLoad
 }
 
 // lighterStandIn returns the next member of the current hop's group that has
@@ -39,24 +39,32 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	}
 	g := &pl.groups[m.group]
 	bound := boundFor(pl.opts.LoadFactor, totalLoad(counters.byGroup[m.group]), g.weight)
-	if !bound.reachedBy(m, load) {
+	if !bound.reachedBy(float64(m.weight), load) {
 		return nowhere
 	}
 	history := r.returns()
 	// Only now is it worth finding out who cannot take a share.
 	if r.past != nil || g.hasSelf || pl.opts.SlowStart > 0 || !r.health.AllUp() {
-		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(m, load) {
+		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(float64(m.weight), load) {
 			return nowhere
 		}
 	}
 	// The walk needs a limit, because loads change while it goes on. This one is
 	// enough to go round a list, or to exhaust JumpHash's draws.
-	for id := range g.walk(pl.policy, r.seedOf(int(m.group)), (jumpDraws+1)*len(g.list)) {
-		if other := &pl.members[id]; other.group == m.group && !bound.reachedBy(other, loads[id].Count()) && r.canTakeLoad(id, view, &history) {
-			return id
+	seats := counters.seats[m.group]
+	for i := range g.walk(pl.policy, r.seedOf(int(m.group)), (jumpDraws+1)*len(g.list)) {
+		if s := &seats[i]; !bound.reachedBy(s.weight, s.load.Count()) && s.weight != 0 && r.canTakeLoad(g.list[i], view, &history) {
+			return g.list[i]
 		}
 	}
 	return nowhere
+}
+
+// A seat is all that the search for a stand-in reads of a parent that is full. A
+// hot key passes dozens of those, so they are kept small and side by side.
+type seat struct {
+	load   *overload.Load
+	weight float64 // zero if it has no share of this group
 }
 
 // totalLoad is most of what bounded load costs, so it takes four at a time. A

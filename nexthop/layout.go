@@ -58,13 +58,18 @@ const jumpDraws = 32
 // at returns the member at a position of the group's order, which repeats
 // members and never ends. The group must have a placed member.
 func (g *group) at(policy Policy, seed, position uint64) memberID {
+	return g.list[g.indexAt(policy, seed, position)]
+}
+
+// indexAt is at, as an index of the group's list.
+func (g *group) indexAt(policy Policy, seed, position uint64) int {
 	switch policy {
 	case ConsistentHash:
 		if position == 0 {
-			return g.list[g.ring.Lookup(seed)]
+			return g.ring.Lookup(seed)
 		}
 		point := (uint64(g.ring.Find(seed)) + position) % uint64(g.ring.Len())
-		return g.list[g.ring.Owner(int(point))]
+		return g.ring.Owner(int(point))
 	case JumpHash:
 		// Each position is a new draw, which spreads a down host's keys evenly.
 		// Draws might never reach some member, so in the end go round the list.
@@ -72,28 +77,28 @@ func (g *group) at(policy Policy, seed, position uint64) memberID {
 			if position > 0 {
 				seed = mix(seed + position*0x9e3779b97f4a7c15)
 			}
-			return g.list[jump.Hash(seed, len(g.list))]
+			return int(jump.Hash(seed, len(g.list)))
 		}
 		seed = 0
 	}
-	return g.list[(seed+position)%uint64(len(g.list))]
+	return int((seed + position) % uint64(len(g.list)))
 }
 
-// walk yields what at returns for the first n positions. It searches a ring only
-// once.
-func (g *group) walk(policy Policy, seed uint64, n int) iter.Seq[memberID] {
-	return func(yield func(memberID) bool) {
+// walk yields what indexAt returns for the first n positions. It searches a ring
+// only once.
+func (g *group) walk(policy Policy, seed uint64, n int) iter.Seq[int] {
+	return func(yield func(int) bool) {
 		if policy != ConsistentHash {
 			for position := range uint64(n) {
-				if !yield(g.at(policy, seed, position)) {
+				if !yield(g.indexAt(policy, seed, position)) {
 					return
 				}
 			}
 			return
 		}
-		for point := g.ring.Find(seed); n > 0 && yield(g.list[g.ring.Owner(point)]); n-- {
-			if point++; point == g.ring.Len() {
-				point = 0
+		for owner := range g.ring.OwnersFrom(seed, n) {
+			if !yield(owner) {
+				return
 			}
 		}
 	}

@@ -3,6 +3,7 @@
 package ring
 
 import (
+	"iter"
 	"math"
 	"math/bits"
 	"sort"
@@ -139,6 +140,20 @@ func (r *Ring) Len() int { return len(r.hashes) }
 
 // Owner returns the member that owns point i.
 func (r *Ring) Owner(i int) int { return int(r.owners[i]) }
+
+// OwnersFrom yields the owners of n points in turn, from the one that Find
+// returns. The ring must not be empty.
+func (r *Ring) OwnersFrom(hash uint64, n int) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for run, left := r.owners[r.Find(hash):], n; left > 0; run, left = r.owners, left-len(run) {
+			for _, owner := range run[:min(len(run), left)] {
+				if !yield(int(owner)) {
+					return
+				}
+			}
+		}
+	}
+}
 
 // Owns reports whether the member has any point. An earlier member of the same
 // name may have taken them all.
