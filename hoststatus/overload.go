@@ -7,7 +7,7 @@ type overloadState = overload.Holder
 
 // Loads returns the number of requests in flight to each parent that has any,
 // by host:port in lower case.
-func (t *Table) Loads() map[string]int { return overload.Of(t).Loads.Counts() }
+func (t *Table) Loads() map[string]int { return overload.Of(&t.overloadState).Loads.Counts() }
 
 // Join records that the parent at addr has just been added to a scope, or to
 // every scope if that is empty, so that a slow start applies to it. A Reloader
@@ -16,4 +16,4 @@ func (t *Table) Join(scope, addr string) {
 	t.returns().Add(scope, addr, overload.Joined, t.Now())
 }
 
-func (t *Table) returns() *overload.Returns { return &overload.Of(t).Returns }
+func (t *Table) returns() *overload.Returns { return &overload.Of(&t.overloadState).Returns }

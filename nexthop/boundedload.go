@@ -39,12 +39,12 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	}
 	g := &pl.groups[m.group]
 	bound := boundFor(pl.opts.LoadFactor, totalLoad(counters.byGroup[m.group]), g.weight)
-	if !bound.reachedBy(float64(m.weight), load) {
+	if !bound.reachedBy(float64(m.weight), load) && (r.health.AllUp() || !r.inflated(bound, g, counters.seats[m.group], view)) {
 		return nowhere
 	}
-	history := r.returns()
 	// Only now is it worth finding out who cannot take a share.
-	if r.past != nil || g.hasSelf || pl.opts.SlowStart > 0 || !r.health.AllUp() {
+	history := r.returns()
+	if r.past != nil || g.hasSelf || !r.health.AllUp() || pl.opts.SlowStart > 0 && history.Recent(pl.opts.SlowStart) {
 		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(float64(m.weight), load) {
 			return nowhere
 		}
@@ -78,6 +78,17 @@ func totalLoad(loads []*overload.Load) (total int) {
 		total += l.Count()
 	}
 	return total
+}
+
+// inflated reports whether a bound counts a parent that is past it and out of
+// service. One that hangs or drains can hold enough to lift it for all the rest.
+func (r *Route) inflated(bound loadBound, g *group, seats []seat, view *hoststatus.View) bool {
+	for i, s := range seats {
+		if s.weight != 0 && bound.reachedBy(s.weight, s.load.Count()-1) && !r.canStandIn(g.list[i], view) {
+			return true
+		}
+	}
+	return false
 }
 
 func (r *Route) boundAmongServing(g *group, loads []*overload.Load, view *hoststatus.View, history *overload.History) loadBound {

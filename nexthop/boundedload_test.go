@@ -2,6 +2,7 @@ package nexthop_test
 
 import (
 	"fmt"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -49,6 +50,24 @@ func TestTheBoundFollowsWeightsAndWhoIsUp(t *testing.T) {
 	cfg.Groups[0][0].Weight = 3
 	pool := newPool(t, cfg, nexthop.Options{LoadFactor: 1, Health: tableWithDown("p4"), Self: named("me")})
 	assert.Equal(t, map[string]int{"p1": 60, "p2": 20, "p3": 20}, flood(t, pool, 100))
+}
+
+func TestADrainingParentDoesNotLoosenTheBound(t *testing.T) {
+	opts := nexthop.Options{LoadFactor: 1.25, Health: new(hoststatus.Table)}
+	flood(t, newPool(t, ringOf("p5"), opts), 200)
+	opts.Health.SetDown("p5", hoststatus.Manual, 0)
+	held := flood(t, newPool(t, ringOf("p1 p2 p3 p4 p5"), opts), 40)
+	assert.Equal(t, []int{2, 12, 13, 13}, slices.Sorted(maps.Values(held)))
+}
+
+func TestAColdParentTakesNoShareOfAHotKey(t *testing.T) {
+	table, now := tableWithClock()
+	pool := newPool(t, ringOf("p1 p2 p3"), nexthop.Options{LoadFactor: 1, SlowStart: time.Minute, Health: table})
+	hops := pool.Route(get("/hot")).Hops()
+	table.Join("", hops[1].Addr)
+	assert.Equal(t, map[string]int{hops[0].Host(): 15, hops[2].Host(): 15}, flood(t, pool, 30))
+	*now = now.Add(time.Minute)
+	assert.Equal(t, map[string]int{hops[1].Host(): 15}, flood(t, pool, 15))
 }
 
 func TestTheBoundCountsOtherRulesLoad(t *testing.T) {

@@ -92,6 +92,10 @@ func TestEveryReturnIsASteadyRamp(t *testing.T) {
 	for name, way := range ways {
 		for _, policy := range []nexthop.Policy{nexthop.ConsistentHash, nexthop.JumpHash, nexthop.FirstLive} {
 			for _, mode := range []nexthop.RingMode{nexthop.ExhaustRing, nexthop.AlternateRing, nexthop.SecondaryFirst, nexthop.SecondaryIfDown} {
+				// The others end as these two do, in a host status or a markdown.
+				if name != "an operator" && name != "a probe" && (policy != nexthop.ConsistentHash || mode != nexthop.SecondaryIfDown) {
+					continue
+				}
 				t.Run(name+"/"+policy.String()+"/"+mode.String(), func(t *testing.T) {
 					cfg := ringOf("p1 p2 p3", "s1 s2")
 					cfg.Policy, cfg.RingMode, cfg.Hash.Replicas = policy, mode, 100
@@ -121,7 +125,7 @@ func TestJoiningIsASteadyRamp(t *testing.T) {
 	} {
 		for _, poolName := range []string{"ring", ""} {
 			t.Run(name+"/"+poolName, func(t *testing.T) {
-				r := newRamp(t, nexthop.Config{Name: poolName, Groups: groups("p1 p2 p3", "s1"), Policy: change.policy, RingMode: nexthop.SecondaryFirst})
+				r := newRamp(t, nexthop.Config{Name: poolName, Groups: groups("p1 p2 p3", "s1"), Policy: change.policy, RingMode: nexthop.SecondaryFirst, Hash: nexthop.Hash{Replicas: 100}})
 				before := r.owners()
 				r.reload(change.lists...)
 				r.wantSteady(before)

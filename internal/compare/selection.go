@@ -187,6 +187,7 @@ func (s *selection) protections(t table, plain *trial) (report func()) {
 		{name: "bounded load, idle", pass: decideInFlight(rulesWith(10, hosts, bounded), 1, false), want: atMost(2)},
 		{name: "bounded load, 1,024 in flight", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, false), want: atMost(2)},
 		{name: "bounded load, half on one key", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, true), want: atMost(2)},
+		{name: "the same, with slow start on", pass: decideInFlight(rulesWith(10, hosts, nexthop.Options{LoadFactor: 1.25, SlowStart: time.Hour}), 1024, true)},
 		{name: "retry budget", pass: decide(rulesWith(10, hosts, nexthop.Options{RetryBudget: 0.2}), "", 10, true)},
 		{name: "slow start, all warm", pass: decide(rulesWith(10, hosts, nexthop.Options{SlowStart: time.Hour}), "", 10, true)},
 		{name: "slow start, one of 64 cold", pass: decide(rulesWith(10, hosts, nexthop.Options{SlowStart: time.Hour, Health: &returned}), "", 10, true)},

@@ -2,6 +2,7 @@ package overload
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cachetier/cachetier/internal/hostname"
@@ -24,8 +25,9 @@ const ReturnMemory = 24 * time.Hour
 // Returns is a log of when each parent last returned in each way. Reading it
 // takes no lock.
 type Returns struct {
-	times  sync.Map // returnKey → time.Time
-	latest sync.Map // host → the latest of its times, which spares most parents the search
+	times  sync.Map                  // returnKey → time.Time
+	latest sync.Map                  // host → the latest of its times, which spares most parents the search
+	newest atomic.Pointer[time.Time] // the latest of all
 
 	mu    sync.Mutex // serializes writers
 	swept time.Time
@@ -76,6 +78,9 @@ func (l *Returns) store(key returnKey, at time.Time) {
 	if _, host := hostname.Key(key.name); at.After(timeIn(&l.latest, host)) {
 		l.latest.Store(host, at)
 	}
+	if newest := l.newest.Load(); newest == nil || at.After(*newest) {
+		l.newest.Store(&at)
+	}
 }
 
 func (l *Returns) sweep(now time.Time) {
@@ -105,7 +110,7 @@ type Table interface {
 }
 
 // A History is a table's returns as one scope sees them, for choosing one hop.
-// It reads the clock at most once, and only for a host that has returned. It is
+// It reads the clock at most once, and only if there has been a return. It is
 // for one goroutine.
 type History struct {
 	table Table
@@ -116,25 +121,32 @@ type History struct {
 // HistoryOf returns the history of a scope.
 func HistoryOf(table Table, scope string) History { return History{table: table, scope: scope} }
 
+func (h *History) since(at time.Time) time.Duration {
+	if h.now.IsZero() {
+		h.now = h.table.Now()
+	}
+	return h.now.Sub(at)
+}
+
+// Recent reports whether any parent of any scope may have returned within the period.
+func (h *History) Recent(period time.Duration) bool {
+	newest := h.table.state().Returns.newest.Load()
+	return newest != nil && h.since(*newest) < period
+}
+
 // Returned reports how and how long ago a parent last came into service, if that
 // was within the period. Otherwise how is zero. Host and addr must be canonical.
 func (h *History) Returned(host, addr string, period time.Duration) (how Return, ago time.Duration) {
 	log := &h.table.state().Returns
 	latest := timeIn(&log.latest, host)
-	if latest.IsZero() {
-		return 0, 0
-	}
-	if h.now.IsZero() {
-		h.now = h.table.Now()
-	}
-	if h.now.Sub(latest) >= period {
+	if latest.IsZero() || h.since(latest) >= period {
 		return 0, 0
 	}
 	for _, key := range [...]returnKey{
 		{"", host, CameUp}, {"", addr, CameUp}, {h.scope, addr, Restored}, {"", addr, Joined}, {h.scope, addr, Joined},
 	} {
 		if at := timeIn(&log.times, key); !at.IsZero() {
-			if since := h.now.Sub(at); 0 <= since && since < period {
+			if since := h.since(at); 0 <= since && since < period {
 				how, ago, period = key.how, since, since
 			}
 		}
