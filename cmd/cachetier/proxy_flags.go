@@ -151,5 +151,5 @@ func (p *proxyFlags) check() error {
 	case p.configPath == "" && (p.strategy != "" || p.defaults != nil):
 		return errors.New("-strategy and -default-parents need -config")
 	}
-	return nil
+	return p.checkGiven(p.flags)
 }
