@@ -56,6 +56,7 @@ type Exchange struct {
 	// Observer, if set, learns of a dial that fails after Send stopped waiting.
 	Observer DialObserver
 
+	inline   bool // the request fits an inline connection
 	cancel   context.CancelCauseFunc
 	watchdog watchdog
 	body     responseBody

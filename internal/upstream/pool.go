@@ -3,12 +3,10 @@ package upstream
 import (
 	"cmp"
 	"container/list"
-	"crypto/tls"
 	"math"
 	"net/http"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -66,29 +64,6 @@ type group struct {
 	streams int       // how many requests a new connection is expected to take at once
 }
 
-// A conn is a connection of a pool.
-type conn struct {
-	*http.ClientConn
-	wire  *wire
-	tls   *tls.ConnectionState // nil without TLS
-	http2 bool
-	born  time.Time
-	pool  *Pool
-	group *group
-
-	unstarted atomic.Int32 // HTTP/2 leases whose streams net/http does not count yet
-
-	// Guarded by pool.mu.
-	active    int  // leases; for HTTP/2, only until the response's headers
-	bodies    int  // HTTP/2 responses that have not been closed
-	kept      bool // it has carried a request, or sat idle
-	retired   bool // it is to be closed once it is idle
-	removed   bool
-	idleSince time.Time
-	inIdle    *list.Element // nil unless it is idle
-	timer     *time.Timer
-}
-
 // NewPool returns a pool with the dialers, TLS settings, protocols and limits of
 // base. It uses neither base's proxy nor its connections.
 func NewPool(base *http.Transport, cfg Config) *Pool {
@@ -115,7 +90,7 @@ func (p *Pool) unlock() {
 	p.doomed = nil
 	p.mu.Unlock()
 	for _, c := range doomed {
-		c.Close()
+		c.close()
 	}
 }
 
@@ -153,32 +128,34 @@ type lease struct {
 	idle time.Duration // how long it had been idle; negative if it was not
 }
 
-// take leases one of g's connections, if any has room. A retired one is only for
-// a request that could not otherwise be served.
-func (p *Pool) take(g *group, now time.Time, orRetired bool) (lease, bool) {
+// take leases one of g's connections, if any has room, and if it can, one that is
+// inline or not as asked. A retired one is only for a request that could not
+// otherwise be served.
+func (p *Pool) take(g *group, now time.Time, inline, orRetired bool) (lease, bool) {
 	if g.mustYield(now) {
 		return lease{}, false
 	}
+	var found *conn
 	for _, c := range slices.Backward(g.ready) {
 		c.retired = c.retired || now.Sub(c.born) >= p.maxAge
-		if (!c.retired || orRetired && c.http2) && p.hasRoom(c) {
-			return p.lend(c, now), true
+		suits := (c.inline != nil) == inline
+		if (found == nil || suits) && (!c.retired || orRetired && c.http2) && p.hasRoom(c) {
+			if found = c; suits {
+				break
+			}
 		}
 	}
-	return lease{}, false
+	if found == nil {
+		return lease{}, false
+	}
+	return p.lend(found, now), true
 }
 
 func (p *Pool) hasRoom(c *conn) bool {
 	if !c.http2 && c.active > 0 || !p.keepAlive && c.kept {
 		return false
 	}
-	return int(c.unstarted.Load()) < c.Available()
-}
-
-// busy reports whether c carries a request. net/http also counts a stream that
-// has been reset, and a caller may never close a response that has ended.
-func (c *conn) busy() bool {
-	return c.active > 0 || (!c.http2 || c.bodies > 0) && c.InFlight() > 0
+	return int(c.unstarted.Load()) < c.room()
 }
 
 func (p *Pool) lend(c *conn, now time.Time) lease {
@@ -194,30 +171,6 @@ func (p *Pool) lend(c *conn, now time.Time) lease {
 	return l
 }
 
-// abandon ends a lease that has sent nothing.
-func (c *conn) abandon() {
-	if c.http2 {
-		c.unstarted.Add(-1)
-	}
-	c.count(-1, 0)
-}
-
-// count changes c's numbers of leases and of open HTTP/2 responses.
-func (c *conn) count(active, bodies int) {
-	c.pool.mu.Lock()
-	defer c.pool.unlock()
-	c.active += active
-	c.bodies += bodies
-	c.pool.review(c)
-}
-
-// retire keeps new requests off c, and lets those on it finish.
-func (c *conn) retire() {
-	c.pool.mu.Lock()
-	defer c.pool.unlock()
-	c.retired = true
-}
-
 // adopt makes a new connection one of g's. It takes the place of its dial.
 func (p *Pool) adopt(c *conn, g *group) {
 	c.pool, c.group = p, g
@@ -225,23 +178,30 @@ func (p *Pool) adopt(c *conn, g *group) {
 		g.ready = append(g.ready, c)
 	}
 	if c.http2 && p.keepAlive {
-		g.streams = max(c.Available(), 1)
+		g.streams = max(c.room(), 1)
 	}
 	c.timer = time.AfterFunc(p.untilExpiry(c, c.born), func() {
 		p.mu.Lock()
 		defer p.unlock()
+		c.retired = c.retired || c.inline != nil && c.inIdle != nil && readable(c.wire.Conn)
 		if p.review(c); !c.removed {
 			c.timer.Reset(p.untilExpiry(c, time.Now()))
 		}
 	})
 }
 
-// untilExpiry returns the soonest that c could become too old or too idle.
+// inlineCheck is how often to see whether an idle inline connection has been closed.
+const inlineCheck = time.Second
+
+// untilExpiry returns when c should next be checked for being too old or too idle.
 // Requests leave the timer alone, and it catches up when it fires.
 func (p *Pool) untilExpiry(c *conn, now time.Time) time.Duration {
 	wait := p.maxAge - now.Sub(c.born)
 	if wait <= 0 {
 		wait = time.Minute // it is busy, and will be reviewed when that ends
+	}
+	if c.inline != nil {
+		wait = min(wait, inlineCheck)
 	}
 	switch {
 	case p.idleTimeout == 0:
@@ -255,7 +215,7 @@ func (p *Pool) untilExpiry(c *conn, now time.Time) time.Duration {
 // review gives c to the requests that wait for it, keeps it idle, or closes it.
 // It may be called at any time.
 func (p *Pool) review(c *conn) {
-	broken := c.Err() != nil
+	broken := c.ended()
 	if c.removed || !broken && c.active > 0 && !c.http2 {
 		return
 	}
@@ -268,7 +228,7 @@ func (p *Pool) review(c *conn) {
 	case broken:
 		p.remove(c)
 	case c.busy():
-	case c.retired, p.draining, !p.keepAlive, c.Available() == 0:
+	case c.retired, p.draining, !p.keepAlive, c.room() == 0:
 		p.remove(c)
 	case c.inIdle == nil:
 		p.rest(c, now)
@@ -315,7 +275,7 @@ func (p *Pool) remove(c *conn) {
 	g.host.open--
 	p.forgetIfUnused(g)
 	// One that net/http has ended may have been upgraded, and so be the caller's.
-	if c.Err() == nil {
+	if !c.ended() {
 		p.doomed = append(p.doomed, c)
 	}
 }

@@ -15,6 +15,8 @@ import (
 // hands or pool: each only lends its settings to the connections made from it.
 type protocols struct {
 	transports map[dialect]*http.Transport
+	inline     bool // whether plain HTTP/1 connections start inline
+	raw        bool // the base never asks for gzip
 	h2, h2c    bool // whether HTTP/2 may be used with TLS, and is used without
 }
 
@@ -25,6 +27,8 @@ type wireKey struct{}
 func newProtocols(base *http.Transport, cfg Config) protocols {
 	p := protocols{
 		transports: map[dialect]*http.Transport{},
+		inline:     canPeek && base.ResponseHeaderTimeout <= 0 && !base.DisableKeepAlives && base.MaxIdleConnsPerHost >= 0,
+		raw:        base.DisableCompression,
 		h2:         base.TLSClientConfig != nil && slices.Contains(base.TLSClientConfig.NextProtos, "h2"),
 		h2c:        base.Protocols != nil && base.Protocols.UnencryptedHTTP2() && !base.Protocols.HTTP1(),
 	}
@@ -58,8 +62,12 @@ func (p *protocols) start(ctx context.Context, nc net.Conn, k key) (*conn, *Fail
 		c.tls = new(secure.ConnectionState())
 		c.http2 = c.tls.NegotiatedProtocol == "h2"
 	}
+	if _, plain := nc.(*net.TCPConn); plain && !c.http2 && p.inline {
+		c.inline = newInline(c.wire, p.transports[dialect{}], func() { c.count(0, 0) })
+		return c, nil
+	}
 	var err error
-	c.ClientConn, err = p.transports[dialect{c.http2, k.raw}].NewClientConn(context.WithValue(ctx, wireKey{}, c.wire), "http", k.Addr)
+	c.client, err = p.newClient(ctx, c, k)
 	if err == nil && c.http2 {
 		err = c.awaitSettings(ctx)
 	}
@@ -68,6 +76,10 @@ func (p *protocols) start(ctx context.Context, nc net.Conn, k key) (*conn, *Fail
 		return nil, dialFailure(ctx, Handshake, err)
 	}
 	return c, nil
+}
+
+func (p *protocols) newClient(ctx context.Context, c *conn, k key) (*http.ClientConn, error) {
+	return p.transports[dialect{c.http2, k.raw}].NewClientConn(context.WithValue(ctx, wireKey{}, c.wire), "http", k.Addr)
 }
 
 // awaitSettings waits to hear from an HTTP/2 server. Until then net/http would

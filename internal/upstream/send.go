@@ -23,7 +23,8 @@ const (
 // Send implements [Sender].
 func (p *Pool) Send(x *Exchange) (*http.Response, *Failure) {
 	ctx := x.begin()
-	k := key{x.Target, ctx.Value(rawKey{}) != nil}
+	k := key{x.Target, p.protocols.raw || ctx.Value(rawKey{}) != nil}
+	x.inline = p.protocols.inline && k.TLSName == "" && !p.protocols.h2c && fitsInline(x, k.raw)
 	k.HTTP1 = p.protocols.mayMultiplex(x.Target) && x.Request.Header["Upgrade"] != nil || k.HTTP1
 	connectLeft, headerLeft, refusals := x.ConnectTimeout, x.HeaderTimeout, 0
 	for sends := 1; ; sends++ {
@@ -60,9 +61,9 @@ func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration)
 		if l, f = p.get(x, r, k, began, limit); f != nil {
 			return l, time.Since(began), f
 		}
-		// An idle connection has nothing to say but goodbye, and net/http may not
-		// have heard that yet. Once written, this request could not be repeated.
-		if x.Safe || l.idle < 0 || !readable(l.wire.socket()) {
+		// An idle connection has nothing to say but goodbye. net/http may not have
+		// heard that yet, which matters if the request cannot be repeated.
+		if l.inline == nil && (x.Safe || l.idle < 0) || !l.kept || !readable(l.wire.socket()) {
 			break
 		}
 		l.retire()
@@ -103,8 +104,11 @@ func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, 
 		// net/http would say so too, but only by closing the connection.
 		return nil, unsent(Invalid, errors.New("the request has a ContentLength and no Body"))
 	}
+	sender, err := l.roundTripper(ctx, x.inline)
+	if err != nil {
+		return nil, unsent(Invalid, err)
+	}
 	if x.Body != nil {
-		var err error
 		if s.body, err = x.Body.open(&x.watchdog, l.wire.closed); err != nil {
 			return nil, unsent(Invalid, err)
 		}
@@ -112,7 +116,7 @@ func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, 
 			x.watchdog.watchUpload(l.wire.socket())
 		}
 	}
-	resp, err := l.RoundTrip(out)
+	resp, err := sender.RoundTrip(out)
 	if err = x.checkResponse(resp, err); err == nil {
 		resp.TLS = l.tls
 		return resp, nil
@@ -159,7 +163,7 @@ func (s *send) explain(err, gaveUp error) *Failure {
 	if s.body != nil || isReset(broke) {
 		f.Err = cmp.Or(broke, err) // err may only say that the upload was interrupted
 	}
-	switch ended := s.Err() != nil; {
+	switch ended := s.ended(); {
 	case f.Unsent && !ended, f.Unsent && !s.kept && broke == nil && !heard:
 		f.Kind = Invalid // net/http would not write it
 	case !ended, heard && !f.Unsent && !s.http2:

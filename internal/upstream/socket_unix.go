@@ -8,6 +8,8 @@ import (
 	"syscall"
 )
 
+const canPeek = true
+
 // readable reports whether the kernel holds data or a close that has not been
 // read yet. It takes nothing and does not block.
 func readable(socket net.Conn) (yes bool) {

@@ -100,7 +100,7 @@ func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit tim
 	p.mu.Lock()
 	p.draining = false
 	g := p.groupOf(k)
-	if l, ok := p.take(g, now, false); ok {
+	if l, ok := p.take(g, now, x.inline, false); ok {
 		p.unlock()
 		return l, nil
 	}
@@ -129,7 +129,7 @@ func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Dur
 	defer p.unlock()
 	now, g := time.Now(), w.group
 	if w.inQueue != nil && !isClosed(w.served) && !gaveUp {
-		if l, ok := p.take(g, now, false); ok {
+		if l, ok := p.take(g, now, w.exchange.inline, false); ok {
 			p.serve(w, l, nil)
 		}
 	}
@@ -207,7 +207,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 			p.remove(h.idle[0])
 			continue
 		default:
-			l, ok := p.take(g, now, true)
+			l, ok := p.take(g, now, w.exchange.inline, true)
 			if !ok {
 				return
 			}
@@ -235,8 +235,10 @@ func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
 			p.dialFailed(g, d, f)
 			return
 		}
-		p.dialSucceeded(g, d, c)
-		c.SetStateHook(func(*http.ClientConn) { c.count(0, 0) })
+		client := c.client // a request may set it from now on
+		if p.dialSucceeded(g, d, c); client != nil {
+			c.watch(client)
+		}
 	}()
 	return d
 }

@@ -1,0 +1,193 @@
+package upstream
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net/http"
+	"net/http/httptrace"
+	"net/textproto"
+	"strings"
+	"sync"
+	"sync/atomic"
+)
+
+// An inline connection speaks plain HTTP/1 on its caller's goroutine, with
+// net/http's own writer and parser. An [http.ClientConn] passes each request
+// through two more goroutines, which costs a proxy a quarter of its time.
+//
+// It takes only requests that need nothing done concurrently; see fitsInline. For
+// any other, the connection is handed to a ClientConn for good. Nothing reads it
+// while it is idle, so the pool must ask the kernel whether it is still alive.
+type inline struct {
+	wire      *wire
+	limit     io.LimitedReader // of the response's headers
+	in        *bufio.Reader
+	out       *bufio.Writer
+	maxHeader int64
+	abort     func() // closes the wire, and tells the pool
+}
+
+func newInline(w *wire, settings *http.Transport, closed func()) *inline {
+	size := func(set int) int {
+		if set > 0 {
+			return set
+		}
+		return 4 << 10
+	}
+	c := &inline{wire: w, limit: io.LimitedReader{R: w}, maxHeader: settings.MaxResponseHeaderBytes}
+	c.in, c.out = bufio.NewReaderSize(&c.limit, size(settings.ReadBufferSize)), bufio.NewWriterSize(w, size(settings.WriteBufferSize))
+	if c.maxHeader <= 0 {
+		c.maxHeader = 10 << 20
+	}
+	c.abort = func() {
+		w.Close()
+		closed()
+	}
+	return c
+}
+
+// fitsInline reports whether x is a safe request with no body, no upgrade and no
+// gzip to unpack. A malformed one is left to net/http to refuse.
+func fitsInline(x *Exchange, raw bool) bool {
+	r := x.Request
+	if !x.Safe || x.Body != nil || r.ContentLength != 0 || len(r.Trailer) > 0 || legacyCancel(r) != nil ||
+		r.Header == nil || r.Header["Upgrade"] != nil || !raw && r.Header.Get("Accept-Encoding") == "" {
+		return false
+	}
+	for name, values := range r.Header {
+		if name == "" || strings.ContainsFunc(name, isUnusualInName) {
+			return false
+		}
+		for _, value := range values {
+			if hasControl(value) {
+				return false
+			}
+		}
+	}
+	return !strings.ContainsFunc(r.Method, isUnusualInName)
+}
+
+func isUnusualInName(c rune) bool {
+	return (c < 'a' || c > 'z') && (c < 'A' || c > 'Z') && (c < '0' || c > '9') && c != '-' && c != '_'
+}
+
+func hasControl(s string) bool {
+	for i := range len(s) {
+		if s[i] < ' ' || s[i] == 0x7f {
+			return true
+		}
+	}
+	return false
+}
+
+// RoundTrip closes the connection unless it is fit for another request, by the
+// time that it fails or the response's body ends.
+func (c *inline) RoundTrip(r *http.Request) (*http.Response, error) {
+	written := c.wire.written.Load()
+	body := &inlineBody{conn: c, ctx: r.Context(), unwatch: context.AfterFunc(r.Context(), c.abort)}
+	err := r.Write(c.out)
+	if err != nil && c.wire.err() == nil && c.wire.written.Load() == written {
+		c.out.Reset(c.wire) // the request is malformed, and the connection none the worse
+		body.reusable = true
+		body.end(true)
+		return nil, err
+	}
+	if err == nil {
+		err = c.out.Flush()
+	}
+	var resp *http.Response
+	if err == nil {
+		resp, err = c.readResponse(r)
+	}
+	if err != nil {
+		body.end(false)
+		return nil, err
+	}
+	body.src, body.reusable = resp.Body, !resp.Close && !r.Close && resp.StatusCode >= http.StatusOK
+	if resp.Body == http.NoBody {
+		body.end(true)
+	} else {
+		resp.Body = body
+	}
+	return resp, nil
+}
+
+// readResponse returns the final response, and passes interim ones to the trace.
+func (c *inline) readResponse(r *http.Request) (*http.Response, error) {
+	c.limit.N = c.maxHeader
+	if _, err := c.in.Peek(1); err != nil {
+		return nil, err
+	}
+	trace := httptrace.ContextClientTrace(r.Context())
+	if trace != nil && trace.GotFirstResponseByte != nil {
+		trace.GotFirstResponseByte()
+	}
+	for {
+		resp, err := http.ReadResponse(c.in, r)
+		switch {
+		case err != nil && c.limit.N <= 0:
+			return nil, fmt.Errorf("the response's headers exceed %d bytes", c.maxHeader)
+		case err != nil:
+			return nil, err
+		case resp.StatusCode == http.StatusSwitchingProtocols:
+			return nil, errors.New("the server switched protocols unasked")
+		case resp.StatusCode/100 != 1:
+			c.limit.N = math.MaxInt64
+			return resp, nil
+		case trace != nil && trace.Got1xxResponse != nil:
+			if err := trace.Got1xxResponse(resp.StatusCode, textproto.MIMEHeader(resp.Header)); err != nil {
+				return nil, err
+			}
+			c.limit.N = c.maxHeader // as in net/http, the hook now decides how many are enough
+		}
+	}
+}
+
+// An inlineBody decides, when it ends, whether its connection may be used again.
+type inlineBody struct {
+	src      io.Reader
+	conn     *inline
+	ctx      context.Context
+	unwatch  func() bool
+	reusable bool // as far as the headers say
+
+	ended  sync.Once
+	closed atomic.Bool
+}
+
+func (b *inlineBody) Read(p []byte) (int, error) {
+	if b.closed.Load() {
+		return 0, http.ErrBodyReadAfterClose
+	}
+	n, err := b.src.Read(p)
+	if err == nil {
+		return n, nil
+	}
+	if b.end(isEOF(err)); !isEOF(err) && b.ctx.Err() != nil {
+		err = context.Cause(b.ctx)
+	}
+	return n, err
+}
+
+// Close does not close src, which would first read all the rest.
+func (b *inlineBody) Close() error {
+	b.closed.Store(true)
+	b.end(false)
+	return nil
+}
+
+func (b *inlineBody) end(whole bool) {
+	b.ended.Do(func() {
+		c := b.conn
+		// Bytes beyond the response's end must never be taken for the next one.
+		if !b.unwatch() || !whole || !b.reusable || c.wire.err() != nil || c.in.Buffered() > 0 {
+			c.wire.Close()
+		} else if trace := httptrace.ContextClientTrace(b.ctx); trace != nil && trace.PutIdleConn != nil {
+			trace.PutIdleConn(nil)
+		}
+	})
+}
