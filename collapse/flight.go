@@ -155,7 +155,9 @@ func (g *group) accept(f *flight, resp *http.Response) {
 	if f.resp.Request == nil {
 		f.resp.Request = &f.req
 	}
-	if f.resp.Header == nil {
+	// A cache below may write to its header while the body is read, and by then
+	// other goroutines are copying this one.
+	if f.resp.Header = resp.Header.Clone(); f.resp.Header == nil {
 		f.resp.Header = http.Header{}
 	}
 	if resp.StatusCode >= 200 && g.opt.Shareable(&f.resp) {

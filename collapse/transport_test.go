@@ -143,3 +143,24 @@ func TestSourceIsClosedOnce(t *testing.T) {
 		}
 	}
 }
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func TestBaseMayChangeItsHeaderWhileTheBodyIsRead(t *testing.T) {
+	transport := &collapse.Transport{Base: roundTripFunc(func(*http.Request) (*http.Response, error) {
+		h := http.Header{}
+		body := readerFunc(func([]byte) (int, error) {
+			h.Set("Stored", "yes")
+			return 0, io.EOF
+		})
+		return &http.Response{StatusCode: http.StatusOK, Header: h, Body: io.NopCloser(body)}, nil
+	})}
+	resp, err := transport.RoundTrip(get())
+	require.NoError(t, err)
+	defer resp.Body.Close()
+	_, err = io.ReadAll(resp.Body)
+	require.NoError(t, err)
+	assert.Empty(t, resp.Header)
+}

@@ -28,15 +28,7 @@ type cache struct {
 func (c *cache) RoundTrip(r *http.Request) (*http.Response, error) {
 	l := &lookup{Cache: c.store, next: c.next, values: context.WithoutCancel(r.Context())}
 	t := httpcache.Transport{Cache: l, Transport: l, IsPublicCache: true, AsyncRevalidateTimeout: time.Minute}
-	resp, err := t.RoundTrip(r)
-	if err != nil {
-		return nil, err
-	}
-	// httpcache writes to the header while the body is read. By then, collapse may
-	// be copying that header for other clients.
-	own := *resp
-	own.Header = resp.Header.Clone()
-	return &own, nil
+	return t.RoundTrip(r)
 }
 
 // A lookup is the store and the upstream transport, as one request sees them.
