@@ -129,6 +129,7 @@ func (t *Transport) roundTrip(r *http.Request, goDirect bool) (*http.Response, *
 	if err := t.begin(&tx, r); err != nil {
 		return nil, nil, err
 	}
+	defer tx.end()
 	var last *attempt // the latest to get a response
 	for hop, ok := tx.next(); ok; hop, ok = tx.next() {
 		if hop.Direct && !goDirect {

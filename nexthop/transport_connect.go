@@ -28,6 +28,7 @@ func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
 	if err := t.begin(&tx, r); err != nil {
 		return nil, err
 	}
+	defer tx.end()
 	for hop, ok := tx.next(); ok; hop, ok = tx.next() {
 		a := tx.start(hop)
 		conn, res := a.connect(&tx)

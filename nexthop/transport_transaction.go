@@ -21,6 +21,7 @@ type transaction struct {
 	route     Route
 	traces    traces
 
+	current      *attempt // begun, and not yet reported
 	failed       []Attempt
 	answered     bool      // some hop has given a response
 	cutShort     int       // attempts that were sent, and ended by shorten's limit
@@ -107,7 +108,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	}
 	a := &attempt{transport: t, hop: hop, unreachable: limits.unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
-	a.inFlight = tx.route.Track()
+	a.inFlight, tx.current = tx.route.Track(), a
 	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
 	a.exchange.Safe = tx.route.repeat == wheneverDue
 	a.exchange.Observer = a
@@ -120,7 +121,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 
 // report tells the route and the traces, and returns whether to go on.
 func (tx *transaction) report(a *attempt, res result) (retry bool) {
-	if res.err != nil {
+	if tx.current = nil; res.err != nil {
 		a.inFlight.End()
 	}
 	if res.outcome == Timeout && !res.unsent && a.exchange.HeaderTimeout < tx.transport.headerTimeout() {
@@ -148,6 +149,14 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 		tx.failed = append(tx.failed, done)
 	}
 	return done.Decision.Retry
+}
+
+// end frees what an attempt holds if a hook or a Base has panicked in the middle of it.
+func (tx *transaction) end() {
+	if tx.current != nil {
+		tx.current.inFlight.End()
+		tx.route.Report(Canceled)
+	}
 }
 
 // failure returns the error for a request that no hop answered.

@@ -114,3 +114,11 @@ func TestTrailersSurviveAWrapThatClones(t *testing.T) {
 	_, got := fetch(t, transport, r)
 	assert.Equal(t, "42", got)
 }
+
+func TestAPanicInWrapLeavesNothingInFlight(t *testing.T) {
+	table := new(hoststatus.Table)
+	transport := transportWith(t, table, nexthop.Config{}, refusing(t))
+	transport.Wrap = func(nexthop.Hop, http.RoundTripper) http.RoundTripper { panic(http.ErrAbortHandler) }
+	assert.Panics(t, func() { fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil)) })
+	assert.Empty(t, table.Loads())
+}
