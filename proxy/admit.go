@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/relay"
+	"github.com/cachetier/cachetier/internal/via"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -22,7 +24,7 @@ func (h *Handler) admit(r *http.Request) error {
 		return &refusal{http.StatusMethodNotAllowed, "a reverse proxy does not relay CONNECT"}
 	case r.URL.Opaque != "" || r.URL.Path == "*":
 		return &refusal{http.StatusBadRequest, "the target is not a path or an absolute URL"}
-	case h.via.loops(r.Header):
+	case h.viaInRequests && via.Count(r.Header["Via"], h.name) > 0:
 		return nexthop.ErrLoop
 	case reverse:
 		return nil
@@ -59,21 +61,11 @@ func (h *Handler) allows(r *http.Request, reverse bool) bool {
 	if h.Allow == nil && reverse {
 		return true
 	}
-	client := clientAddr(r)
+	client := relay.ClientAddr(r)
 	if h.Allow == nil {
 		return client.IsLoopback()
 	}
 	return slices.ContainsFunc(h.Allow, func(network netip.Prefix) bool { return network.Contains(client) })
-}
-
-// clientAddr returns the zero Addr for a client that has none, as on a Unix socket.
-func clientAddr(r *http.Request) netip.Addr {
-	client, err := netip.ParseAddrPort(r.RemoteAddr)
-	addr := client.Addr()
-	if err != nil {
-		addr, _ = netip.ParseAddr(r.RemoteAddr) // as "real IP" middleware leaves it
-	}
-	return addr.Unmap().WithZone("")
 }
 
 func isHTTP(u *url.URL) bool { return u.Scheme == "http" || u.Scheme == "https" }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/relay"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -99,8 +100,11 @@ type Handler struct {
 	err       error // what is wrong with the fields
 	transport http.RoundTripper
 	connect   func(*http.Request) (net.Conn, error)
-	via       viaEntry
 	next      http.Handler
+
+	name          string
+	via           *relay.Via
+	viaInRequests bool // false if the transport sees to those
 }
 
 // A Result says how a request ended.
@@ -168,7 +172,8 @@ func (h *Handler) init() {
 	case *http.Transport:
 		h.transport = newVerbatimTransport(t)
 	}
-	h.via = newViaEntry(cmp.Or(name, "cachetier-"+rand.Text()[:10]), inRequests)
+	h.name = cmp.Or(name, "cachetier-"+rand.Text()[:10])
+	h.via, h.viaInRequests = relay.NewVia(h.name), inRequests
 
 	h.connect = h.Connect
 	if t, ok := h.transport.(connector); ok && h.connect == nil {
@@ -179,7 +184,7 @@ func (h *Handler) init() {
 		h.next = h.Middleware(h.next)
 	}
 
-	if host, _, err := hostname.Split(h.via.name); err != nil || !hostname.Valid(host) {
+	if host, _, err := hostname.Split(h.name); err != nil || !hostname.Valid(host) {
 		h.err = errors.New("proxy: Handler.Name is not a host name")
 	}
 	if h.Origin != nil && (!isHTTP(h.Origin) || h.Origin.Host == "") {

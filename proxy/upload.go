@@ -6,6 +6,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/relay"
 )
 
 // An upload is a request's body. A transport reads it from a goroutine of its
@@ -72,7 +74,7 @@ func (u *upload) Close() error {
 func (u *upload) writeInterim(status int) {
 	u.interim.Lock()
 	defer u.interim.Unlock()
-	if u.begun && u.x.request.ProtoMajor == 1 && hasMember(u.x.request.Header["Expect"], "100-continue") {
+	if u.begun && u.x.request.ProtoMajor == 1 && relay.HasMember(u.x.request.Header["Expect"], "100-continue") {
 		if status == http.StatusContinue {
 			return // the server has said it
 		}

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 
+	"github.com/cachetier/cachetier/internal/relay"
 	"github.com/cachetier/cachetier/internal/sendqueue"
 )
 
@@ -130,6 +131,6 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 	return n, err
 }
 
-func (c *watchedConn) CloseWrite() error { return closeWrite(c.Conn) }
+func (c *watchedConn) CloseWrite() error { return relay.CloseWrite(c.Conn) }
 
 func (c *watchedConn) NetConn() net.Conn { return c.Conn }

@@ -1,4 +1,4 @@
-package proxy
+package relay
 
 import (
 	"iter"
@@ -6,10 +6,7 @@ import (
 	"net/netip"
 	"net/textproto"
 	"slices"
-	"strconv"
 	"strings"
-
-	"github.com/cachetier/cachetier/internal/via"
 )
 
 // members yields the items of a field whose value is a list of tokens.
@@ -25,7 +22,8 @@ func members(lines []string) iter.Seq[string] {
 	}
 }
 
-func hasMember(lines []string, want string) bool {
+// HasMember reports whether a list of tokens holds want, in any case.
+func HasMember(lines []string, want string) bool {
 	for item := range members(lines) {
 		if strings.EqualFold(item, want) {
 			return true
@@ -119,31 +117,4 @@ func hasOpenQuote(s string) bool {
 		}
 	}
 	return open
-}
-
-// A viaEntry is this proxy's part in Via (RFC 9110, section 7.6.3).
-type viaEntry struct {
-	name       string
-	inRequests bool   // false if the transport sees to those
-	http11     string // the usual entry, made once
-}
-
-func newViaEntry(name string, inRequests bool) viaEntry {
-	return viaEntry{name, inRequests, "1.1 " + name}
-}
-
-// add appends the entry for a message that arrived in the given version of HTTP.
-func (v *viaEntry) add(h http.Header, major, minor int) {
-	entry := v.http11
-	switch {
-	case major > 1:
-		entry = strconv.Itoa(major) + " " + v.name
-	case major == 1 && minor == 0:
-		entry = "1.0 " + v.name
-	}
-	h["Via"] = append(slices.Clip(h["Via"]), entry)
-}
-
-func (v *viaEntry) loops(h http.Header) bool {
-	return v.inRequests && via.Count(h["Via"], v.name) > 0
 }

@@ -1,4 +1,4 @@
-package proxy
+package relay
 
 import (
 	"bytes"
@@ -12,7 +12,7 @@ import (
 // section 7.8). It leaves out h2c, which would carry further requests past the
 // proxy's checks and rewriting.
 func offerUpgrade(out, in http.Header) {
-	if !hasMember(in["Connection"], "upgrade") {
+	if !HasMember(in["Connection"], "upgrade") {
 		return
 	}
 	for protocol := range members(in["Upgrade"]) {
@@ -27,7 +27,7 @@ func offerUpgrade(out, in http.Header) {
 func wasOffered(chosen, offered []string) bool {
 	named := false
 	for protocol := range members(chosen) {
-		if !hasMember(offered, protocol) {
+		if !HasMember(offered, protocol) {
 			return false
 		}
 		named = true
@@ -36,16 +36,14 @@ func wasOffered(chosen, offered []string) bool {
 }
 
 // switchProtocols relays a 101, and then the bytes of the new protocol.
-func (h *Handler) switchProtocols(w http.ResponseWriter, r *http.Request, resp *http.Response) {
+func switchProtocols(w http.ResponseWriter, r *http.Request, resp *http.Response) (Ending, error) {
 	upstream, ok := resp.Body.(io.ReadWriteCloser)
 	if !ok {
-		h.fail(w, r, errors.New("proxy: the body of a 101 response cannot be written to"))
-		return
+		return NotBegun, errors.New("the body of a 101 response cannot be written to")
 	}
-	client, err := hijack(w)
+	client, err := Hijack(w)
 	if err != nil {
-		h.fail(w, r, err)
-		return
+		return NotBegun, err
 	}
 	header := w.Header()
 	addFields(header, resp.Header)
@@ -53,5 +51,5 @@ func (h *Handler) switchProtocols(w http.ResponseWriter, r *http.Request, resp *
 	head := bytes.NewBufferString("HTTP/1.1 101 Switching Protocols\r\n")
 	_ = header.Write(head) // a Buffer takes all
 	head.WriteString("\r\n")
-	h.record(r, nil, client.join(r.Context(), head.Bytes(), upstream))
+	return Ended, client.Join(r.Context(), head.Bytes(), upstream)
 }
