@@ -14,6 +14,7 @@ import (
 
 	"github.com/cachetier/cachetier/hoststatus"
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/relay"
 	"github.com/cachetier/cachetier/internal/upstream"
 	"github.com/cachetier/cachetier/nexthop"
 )
@@ -201,7 +202,8 @@ func (n *Node) init() {
 		f.ConnectTimeout, f.ResponseHeaderTimeout = n.ConnectTimeout, n.ResponseHeaderTimeout
 		// Via ends a loop between members that fail to trust each other. A random
 		// name works without Self, and tells an origin nothing of the array.
-		f.Self = hoststatus.Self{Names: []string{"carp-" + rand.Text()[:12]}}
+		name := "carp-" + rand.Text()[:12]
+		f.Self, n.via = hoststatus.Self{Names: []string{name}}, relay.NewVia(name)
 	})
 }
 

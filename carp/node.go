@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/hoststatus"
+	"github.com/cachetier/cachetier/internal/relay"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -70,6 +71,7 @@ type Node struct {
 	once      sync.Once
 	peers     http.RoundTripper
 	forwarder nexthop.Transport
+	via       *relay.Via        // for the responses that a Handler relays
 	direct    nexthop.Transport // for a Transport with no Base
 }
 

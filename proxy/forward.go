@@ -26,9 +26,6 @@ func (h *Handler) forward(w http.ResponseWriter, r *http.Request) {
 	if resp.Body == nil { // as http.Client allows of a RoundTripper
 		resp.Body = http.NoBody
 	}
-	if resp.Header == nil {
-		resp.Header = http.Header{}
-	}
 	defer func() { resp.Body.Close() }() // ModifyResponse may replace it
 	h.record(r, resp, nil)
 

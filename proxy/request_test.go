@@ -175,8 +175,8 @@ func TestAnUploadAndItsTrailerOutlastTheResponsesStart(t *testing.T) {
 		c.send("POST / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\nConnection: X-Hop\nTrailer: Sum, X-Hop\n\n1\na\n")
 		resp, err := http.ReadResponse(c.Reader, nil)
 		require.NoError(t, err)
-		c.send("1\nb\n0\nSum: 42\nX-Hop: 1\nProxy-Authorization: secret\n\n")
-		assert.Equal(t, "abmap[Sum:[42]]", bodyOf(t, resp))
+		c.send("1\nb\n0\nSum: 42\nUnannounced: 1\nX-Hop: 1\nContent-Length: 9\nProxy-Authorization: secret\n\n")
+		assert.Equal(t, "abmap[Sum:[42] Unannounced:[1]]", bodyOf(t, resp))
 	})
 }
 

@@ -70,9 +70,9 @@ type trailedBody struct {
 func (b *trailedBody) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	if err == io.EOF {
-		for name := range b.trailer {
-			b.trailer[name] = b.in.Trailer[name]
-		}
+		maps.Copy(b.trailer, b.in.Trailer) // which may have more than it announced
+		removeHopByHop(b.trailer, b.in.Header["Connection"])
+		delete(b.trailer, "Content-Length")
 	}
 	return n, err
 }

@@ -21,6 +21,9 @@ type Answer struct {
 
 // Prepare makes resp, the answer to out, ready for the client, or says why it cannot be relayed.
 func Prepare(resp *http.Response, out *http.Request, via *Via) (Answer, error) {
+	if resp.Header == nil {
+		resp.Header = http.Header{}
+	}
 	trimFieldNames(resp.Header)
 	status, connection, upgrade := resp.StatusCode, resp.Header["Connection"], resp.Header["Upgrade"]
 	switch {
