@@ -16,7 +16,10 @@ func ExampleHandler() {
 		Allow:       []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")},
 		AllowTunnel: func(_ string, port uint16) bool { return port == 443 },
 	}
-	server := &http.Server{Addr: ":3128", Handler: handler, ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute}
+	server := &http.Server{
+		Addr: ":3128", Handler: handler, ConnContext: proxy.ConnContext,
+		ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
+	}
 	log.Fatal(server.ListenAndServe())
 }
 

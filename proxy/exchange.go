@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -26,8 +27,9 @@ type exchange struct {
 	status         atomic.Int32 // 0 until the final response begins
 	received, sent atomic.Int64
 	hijacked       atomic.Pointer[watchedConn]
-	returned       bool        // false after a panic, which is how a response is aborted
-	unlink         func() bool // stops a tunnel from following the request's context
+	target         atomic.Pointer[net.Conn] // the far side of a tunnel
+	returned       bool                     // false after a panic, which is how a response is aborted
+	unlink         func() bool              // stops a tunnel from following the request's context
 
 	mu       sync.Mutex // Middleware may record from a goroutine of its own
 	response *http.Response
@@ -55,12 +57,12 @@ func (h *Handler) begin(w http.ResponseWriter, r *http.Request) (*exchange, *htt
 	ctx, x.cancel = context.WithCancelCause(ctx)
 	r = r.WithContext(upstream.WithoutCompression(ctx))
 	if r.ContentLength != 0 && r.Body != nil {
-		x.upload = &upload{x: x, body: r.Body}
+		x.upload = newUpload(x, r.Body)
 		r.Body = x.upload
 		// Otherwise an HTTP/1 server drops the rest once the response has begun.
 		_ = x.controller().EnableFullDuplex()
 	}
-	x.watchdog.start(h.IdleTimeout, h.ResponseHeaderTimeout, x.expire)
+	x.watchdog.start(h.IdleTimeout, h.ResponseHeaderTimeout, x)
 	return x, r
 }
 
@@ -126,7 +128,7 @@ func (x *exchange) end(r *http.Request) {
 // release hands the connection back, with a bound on all that the server has
 // still to do with it.
 func (x *exchange) release(expired bool) {
-	x.upload.abandon()
+	x.upload.abandon(expired)
 	server, _ := x.request.Context().Value(http.ServerContextKey).(*http.Server)
 	switch {
 	case !x.returned && !x.request.ProtoAtLeast(1, 1) && x.w.Header()["Content-Length"] == nil:

@@ -74,7 +74,7 @@ type Handler struct {
 	// IdleTimeout ends an upload, download or tunnel that has moved no byte for
 	// this long. Zero means 5 minutes, and a negative value no limit. To free
 	// the client's connection it needs a ResponseWriter whose deadlines
-	// [http.ResponseController] can reach.
+	// [http.ResponseController] can reach. See also [ConnContext].
 	IdleTimeout time.Duration
 
 	// ResponseHeaderTimeout limits the wait for Transport or Connect to answer,

@@ -117,13 +117,13 @@ func mirror(t *testing.T) *url.URL {
 // A peer speaks HTTP byte for byte, with "\n" standing for CRLF.
 type peer struct {
 	t    *testing.T
-	conn *net.TCPConn
+	conn net.Conn
 	*bufio.Reader
 }
 
 func newPeer(t *testing.T, conn net.Conn) *peer {
 	_ = conn.SetDeadline(time.Now().Add(patience)) // fails only if the test has ended
-	return &peer{t, conn.(*net.TCPConn), bufio.NewReader(conn)}
+	return &peer{t, conn, bufio.NewReader(conn)}
 }
 
 func dial(t *testing.T, server *url.URL) *peer {

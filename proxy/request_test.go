@@ -213,6 +213,7 @@ func TestTheRestOfAnUploadIsNeverARequest(t *testing.T) {
 
 func TestABadUploadIsTheClientsFault(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport http.RoundTripper) {
+		t.Parallel() // the server pauses for half a second before it closes such a connection
 		h := &proxy.Handler{Transport: transport, Origin: serveTCP(t, func(p *peer) { p.rest() })}
 		p := serve(t, http.MaxBytesHandler(h, 4))
 		const head = "POST / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\n\n"

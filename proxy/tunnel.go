@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"net"
 	"net/http"
 
 	"github.com/cachetier/cachetier/internal/relay"
@@ -19,6 +18,7 @@ func (h *Handler) serveConnect(x *exchange, r *http.Request) {
 	}
 	defer upstream.Close()
 	sendqueue.Shorten(bareConn(upstream))
+	x.target.Store(&upstream)
 	if r.ProtoMajor > 1 {
 		if err := relay.JoinStream(x, r, upstream); err != nil {
 			h.record(r, nil, causeOf(r.Context(), err))
@@ -32,24 +32,4 @@ func (h *Handler) serveConnect(x *exchange, r *http.Request) {
 		return
 	}
 	h.record(r, nil, client.Join(r.Context(), []byte("HTTP/1.1 200 Connection established\r\n\r\n"), upstream))
-}
-
-// bareConn returns the connection under any wrappers, such as TLS.
-func bareConn(conn net.Conn) net.Conn {
-	for {
-		wrapper, ok := conn.(interface{ NetConn() net.Conn })
-		if !ok {
-			return conn
-		}
-		conn = wrapper.NetConn()
-	}
-}
-
-// reset closes conn so that the peer reads an error, and not the end of the data.
-func reset(conn net.Conn) {
-	conn = bareConn(conn)
-	if tcp, ok := conn.(*net.TCPConn); ok {
-		_ = tcp.SetLinger(0) // failing that, an ordinary close is the best there is
-	}
-	conn.Close()
 }

@@ -36,7 +36,7 @@ func TestATunnelCarriesEarlyBytesAndAHalfClose(t *testing.T) {
 		done, p := results(h), serve(t, h)
 		for _, field := range []string{"", "Content-Length: 3\n"} {
 			c := dial(t, p).send("CONNECT " + target.Host + " HTTP/1.1\nHost: a\n" + field + "\nearly")
-			require.NoError(t, c.conn.CloseWrite())
+			require.NoError(t, c.conn.(*net.TCPConn).CloseWrite())
 			assert.Equal(t, established+"earlybye", c.rest())
 			result := await(t, done)
 			result.Elapsed = 0
@@ -128,7 +128,7 @@ func TestAnUpgrade(t *testing.T) {
 		done := results(h)
 		c := dial(t, serve(t, h)).send(upgrade + "early")
 		assert.Equal(t, "HTTP/1.1 101 Switching Protocols\nConnection: Upgrade\nUpgrade: WebSocket\nVia: 1.1 edge.test\nX-Accept: 1\n\n", c.head())
-		require.NoError(t, c.send("late").conn.CloseWrite())
+		require.NoError(t, c.send("late").conn.(*net.TCPConn).CloseWrite())
 		assert.Equal(t, "helloearlylatebye", c.rest())
 		assert.Equal(t, 101, await(t, done).Status)
 	})

@@ -17,7 +17,7 @@ type upload struct {
 	x    *exchange
 	body io.Reader
 
-	reading                   sync.Mutex // held during Read
+	reading                   chan struct{} // a lock, held during Read; unlike a Mutex, it lets synctest's clock pass
 	waiting, finished, closed atomic.Bool
 
 	// An HTTP/1 server answers "Expect: 100-continue" by itself, inside the first
@@ -26,14 +26,18 @@ type upload struct {
 	begun, flowing bool // the first Read has started; it has returned
 }
 
+func newUpload(x *exchange, body io.Reader) *upload {
+	return &upload{x: x, body: body, reading: make(chan struct{}, 1)}
+}
+
 func (u *upload) isUnfinished() bool { return u != nil && !u.finished.Load() }
 
 // isWaiting reports whether a Read is waiting for the client.
 func (u *upload) isWaiting() bool { return u != nil && u.waiting.Load() }
 
 func (u *upload) Read(p []byte) (int, error) {
-	u.reading.Lock()
-	defer u.reading.Unlock()
+	u.reading <- struct{}{}
+	defer func() { <-u.reading }()
 	if u.finished.Load() {
 		return 0, io.EOF
 	}
@@ -85,8 +89,9 @@ func (u *upload) writeInterim(status int) {
 	u.x.w.WriteHeader(status)
 }
 
-// abandon ends an upload that nobody will read to its end.
-func (u *upload) abandon() {
+// abandon ends an upload that nobody will read to its end. If the exchange has
+// expired, the client has had its time, and gets no more.
+func (u *upload) abandon(expired bool) {
 	const (
 		lastRead = 100 * time.Millisecond // for a Read in progress; the response's end waits for it
 		linger   = 2 * time.Second        // for the server to discard the rest, so that its close is no reset
@@ -100,7 +105,11 @@ func (u *upload) abandon() {
 		return
 	}
 	// If the server found a Read in progress, it would clear the deadline.
-	u.reading.Lock()
-	defer u.reading.Unlock()
-	_ = client.SetReadDeadline(time.Now().Add(min(linger, u.x.watchdog.idle)))
+	u.reading <- struct{}{}
+	defer func() { <-u.reading }()
+	deadline := time.Now().Add(min(linger, u.x.watchdog.idle))
+	if expired {
+		deadline = longAgo
+	}
+	_ = client.SetReadDeadline(deadline)
 }

@@ -29,16 +29,22 @@ type watchdog struct {
 	moved        atomic.Int64 // when a byte last did, as a Duration since began
 	transfers    atomic.Int32 // in progress; with none, the wait is for a response
 
-	mu     sync.Mutex
-	timer  *time.Timer // nil once stopped
-	expire func(timeoutError)
+	mu      sync.Mutex
+	timer   *time.Timer // nil once stopped
+	watched watched
 }
 
-// start arranges for expire to be called at most once, and never after stop.
-func (d *watchdog) start(idle, header time.Duration, expire func(timeoutError)) {
+// watched is what a watchdog needs of an exchange.
+type watched interface {
+	sinceDelivery() time.Duration
+	expire(timeoutError)
+}
+
+// start arranges for w.expire to be called at most once, and never after stop.
+func (d *watchdog) start(idle, header time.Duration, w watched) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.idle, d.header, d.expire = timeoutOrDefault(idle), timeoutOrDefault(header), expire
+	d.idle, d.header, d.watched = timeoutOrDefault(idle), timeoutOrDefault(header), w
 	d.began = time.Now()
 	d.timer = time.AfterFunc(min(d.idle, d.header), d.check)
 }
@@ -65,11 +71,15 @@ func (d *watchdog) check() {
 	if d.transfers.Load() > 0 {
 		limit, err = d.idle, errIdle
 	}
-	if left := time.Duration(d.moved.Load()) + limit - time.Since(d.began); left > 0 {
+	left := time.Duration(d.moved.Load()) + limit - time.Since(d.began)
+	if left <= 0 && err == errIdle {
+		left = limit - d.watched.sinceDelivery()
+	}
+	if left > 0 {
 		d.timer.Reset(min(left, d.idle, d.header)) // the other limit may apply by then
 		return
 	}
-	d.expire(err)
+	d.watched.expire(err)
 }
 
 func (d *watchdog) stop() {

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/cachetier/cachetier/internal/sendqueue"
+	httpproxy "github.com/cachetier/cachetier/proxy"
 )
 
 // servers are the proxy's listeners.
@@ -75,10 +75,7 @@ func (p *proxy) server(handler http.Handler) *http.Server {
 		ReadTimeout:                  p.atMostIdle(requestTimeout),
 		IdleTimeout:                  p.atMostIdle(keepAliveTimeout),
 		DisableGeneralOptionsHandler: true,
-		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
-			sendqueue.Shorten(conn)
-			return ctx
-		},
+		ConnContext:                  httpproxy.ConnContext,
 	}
 }
 

@@ -32,10 +32,15 @@ func CopyBody(w http.ResponseWriter, body io.Reader, length int64) error {
 				return err
 			}
 		}
+		sent += int64(n)
 		if err == io.EOF {
+			if sent > int64(len(buf)) {
+				// A slow reader may have filled the socket. The wait for it belongs in the
+				// handler, which can see its progress, and not in the server's last write.
+				return Flush(w)
+			}
 			return nil
 		}
-		sent += int64(n)
 		if holding = sent == length && err == nil; !holding {
 			if err := cmp.Or(err, Flush(w)); err != nil {
 				return err

@@ -5,18 +5,32 @@
 // reads slowly then looks like one that has stopped.
 package sendqueue
 
-import "net"
+import (
+	"net"
+	"time"
+)
 
 // Shorten limits the unsent bytes that conn queues, if it is a TCP connection on
 // a system that needs it. Bytes in flight are not limited, so it costs no speed.
 func Shorten(conn net.Conn) {
 	const limit = 64 << 10
+	control(conn, func(fd uintptr) { limitUnsent(fd, limit) })
+}
+
+// SinceDelivery returns how long ago the peer last took data from conn's queue.
+// It reports false if the system cannot tell, or conn is not a TCP connection.
+func SinceDelivery(conn net.Conn) (quiet time.Duration, ok bool) {
+	control(conn, func(fd uintptr) { quiet, ok = sinceDelivery(fd) })
+	return quiet, ok
+}
+
+// control calls f if it can. A failure only makes progress show in larger steps.
+func control(conn net.Conn, f func(fd uintptr)) {
 	tcp, ok := conn.(*net.TCPConn)
 	if !ok {
 		return
 	}
-	// A failure only makes progress show in larger steps.
 	if raw, err := tcp.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { limitUnsent(fd, limit) })
+		_ = raw.Control(f)
 	}
 }
