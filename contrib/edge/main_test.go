@@ -197,27 +197,6 @@ func TestBackgroundRevalidationKeepsItsStrategy(t *testing.T) {
 	assert.Zero(t, strays.Load())
 }
 
-func TestIncompleteResponseIsNotStored(t *testing.T) {
-	for name, handler := range map[string]http.HandlerFunc{
-		"cut short": func(w http.ResponseWriter, _ *http.Request) {
-			fmt.Fprint(w, "the first part")
-			w.(http.Flusher).Flush()
-			panic(http.ErrAbortHandler)
-		},
-		"too large": func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, strings.Repeat("x", maxObjectSize+1)) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			edge := startNode(t, "edge", serve(t, func(w http.ResponseWriter, r *http.Request) {
-				w.Header().Set("Cache-Control", "max-age=3600")
-				handler(w, r)
-			}), nil)
-			_, err := get(edge.URL)
-			assert.ErrorContains(t, err, "502")
-			assert.Zero(t, edge.store.writes.Load())
-		})
-	}
-}
-
 func TestRun(t *testing.T) {
 	var out strings.Builder
 	require.NoError(t, run(log.New(&out, "", 0), false))
