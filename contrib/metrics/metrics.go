@@ -8,6 +8,7 @@
 package metrics
 
 import (
+	"reflect"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -20,7 +21,7 @@ import (
 )
 
 // Options name what a collector reports on besides its transport. All are
-// optional.
+// optional, and a nil pointer counts as none.
 type Options struct {
 	// Strategies are those that requests bring in their context, such as a config
 	// folder or the Reloader that holds it. Their parents are reported beside
@@ -42,7 +43,7 @@ type Options struct {
 // The collector is safe for concurrent use, and starts no goroutine. To register
 // two, give each a label with [prometheus.WrapRegistererWith].
 func NewCollector(t *nexthop.Transport, opts Options) prometheus.Collector {
-	parents := &parentCollector{strategies: slices.Clone(opts.Strategies), totals: map[string]*tally{}}
+	parents := &parentCollector{strategies: slices.DeleteFunc(slices.Clone(opts.Strategies), isNil), totals: map[string]*tally{}}
 	all := collectors{parents}
 	if t != nil {
 		decisions := newDecisionCounters()
@@ -51,7 +52,7 @@ func NewCollector(t *nexthop.Transport, opts Options) prometheus.Collector {
 		hooks.Add(t, nexthop.Trace{Done: decisions.done, NoHop: decisions.noHop})
 		all = append(all, decisions.retries, decisions.denied, decisions.diverted, decisions.noHops)
 	}
-	if opts.Collapse != nil {
+	if !isNil(opts.Collapse) {
 		all = append(all, collapseCollector(opts.Collapse.Stats))
 	}
 	if opts.CARP != nil {
@@ -61,6 +62,13 @@ func NewCollector(t *nexthop.Transport, opts Options) prometheus.Collector {
 		all = append(all, icpCollector(opts.ICP))
 	}
 	return all
+}
+
+// isNil also sees a nil pointer, as from a program that has turned a part off.
+// Using one would panic on a goroutine of the registry's.
+func isNil[I any](part I) bool {
+	v := reflect.ValueOf(part)
+	return !v.IsValid() || v.Kind() == reflect.Pointer && v.IsNil()
 }
 
 type collectors []prometheus.Collector

@@ -285,3 +285,14 @@ func TestCollapseCARPAndICP(t *testing.T) {
 func TestNoTransport(t *testing.T) {
 	want(t, NewCollector(nil, Options{Collapse: &collapse.Handler{}}), map[string]float64{"collapse_requests_total": 0})
 }
+
+func TestNilPointersCountAsNone(t *testing.T) {
+	none := scrape(t, NewCollector(nil, Options{}))
+	for _, opts := range []Options{
+		{Collapse: (*collapse.Transport)(nil)},
+		{Collapse: (*collapse.Handler)(nil)},
+		{Strategies: []nexthop.Strategy{nil, (*nexthop.Reloader)(nil), (*nexthop.Pool)(nil)}},
+	} {
+		assert.Equal(t, none, scrape(t, NewCollector(nil, opts)))
+	}
+}
