@@ -12,6 +12,7 @@ import (
 	"context"
 	"net"
 	"net/http"
+	"net/url"
 	"sync/atomic"
 
 	"go.opentelemetry.io/otel"
@@ -48,7 +49,8 @@ type Transport struct {
 // Wrap finds the attempt's span in its request's context.
 //
 // A request that is given straight to base.RoundTrip, as by an icp.Transport
-// whose Fetcher it is, still gets spans. They lack the pool and the decision.
+// whose Fetcher it is, still gets spans. They lack the pool and the decision. A
+// tunnel that base is asked for directly gets none.
 func NewTransport(base *nexthop.Transport, opts Options) *Transport {
 	if opts.TracerProvider == nil {
 		opts.TracerProvider = otel.GetTracerProvider()
@@ -80,6 +82,14 @@ func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
 	r, c := t.begin(r)
 	defer c.end()
 	return t.base.Connect(r)
+}
+
+// DialContext is [nexthop.Transport.DialContext], traced as Connect is.
+func (t *Transport) DialContext(ctx context.Context, network, addr string) (net.Conn, error) {
+	r := &http.Request{Method: http.MethodConnect, URL: &url.URL{Host: addr}}
+	r, c := t.begin(r.WithContext(ctx))
+	defer c.end()
+	return t.base.DialContext(r.Context(), network, addr)
 }
 
 // CloseIdleConnections closes the connections that are not carrying a request.
@@ -148,7 +158,11 @@ func (s *sender) RoundTrip(r *http.Request) (*http.Response, error) {
 	span := startSpan(r.Context(), t.tracer, r, s.hop)
 	defer span.End()
 	resp, err := s.next.RoundTrip(t.withSpan(r, span))
-	recordOutcome(span, nexthop.OutcomeOf(resp, err), err)
+	outcome := nexthop.OutcomeOf(resp, err)
+	if err != nil && r.Context().Err() != nil {
+		outcome = nexthop.Canceled // err is the context's cause, which may look like any failure
+	}
+	recordOutcome(span, outcome, err)
 	return resp, err
 }
 

@@ -2,6 +2,7 @@ package tracing_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -206,17 +207,27 @@ func TestRequestsStraightToTheBase(t *testing.T) {
 }
 
 func TestCancelingIsNoError(t *testing.T) {
-	ctx, cancel := context.WithCancel(t.Context())
-	defer cancel()
-	rig := newRig(t, &nexthop.Transport{Strategy: pool(t, serve(t, func(_ http.ResponseWriter, r *http.Request) {
-		cancel()
-		<-r.Context().Done()
-	}))})
-	_, err := rig.RoundTrip(request(ctx, http.MethodGet, "http://a.test/"))
-	require.ErrorIs(t, err, context.Canceled)
-	require.Len(t, rig.Ended(), 1)
-	assert.Equal(t, codes.Unset, rig.Ended()[0].Status().Code)
-	assert.Equal(t, "caller gave up", attributes(rig.Ended()[0])["cachetier.decision.reason"])
+	for _, cause := range []error{context.Canceled, context.DeadlineExceeded, errors.New("the client has left")} {
+		for _, straight := range []bool{false, true} {
+			ctx, cancel := context.WithCancelCause(t.Context())
+			base := &nexthop.Transport{Strategy: pool(t, serve(t, func(_ http.ResponseWriter, r *http.Request) {
+				cancel(cause)
+				<-r.Context().Done()
+			}))}
+			rig := newRig(t, base)
+			var rt http.RoundTripper = rig
+			if straight {
+				rt = base
+			}
+			_, err := rt.RoundTrip(request(ctx, http.MethodGet, "http://a.test/"))
+			require.ErrorIs(t, err, cause)
+			require.Len(t, rig.Ended(), 1)
+			span := rig.Ended()[0]
+			assert.Equal(t, codes.Unset, span.Status().Code, "%v, straight=%v", cause, straight)
+			assert.Equal(t, "canceled", attributes(span)["cachetier.outcome"])
+			assert.Equal(t, !straight, attributes(span)["cachetier.decision.reason"] == "caller gave up")
+		}
+	}
 }
 
 func TestNoHopIsAnEvent(t *testing.T) {
@@ -268,4 +279,15 @@ func TestFolderUnderAReloader(t *testing.T) {
 		assert.Equal(t, parent, attributes(rig.Ended()[i])["cachetier.hop"])
 		assert.Equal(t, traceparent(rig.Ended()[i]), w.Header().Get("Traceparent"))
 	}
+}
+
+func TestDialContext(t *testing.T) {
+	rig, addr := newRig(t, &nexthop.Transport{}), serve(t, echo)
+	conn, err := rig.DialContext(t.Context(), "tcp", addr)
+	require.NoError(t, err)
+	conn.Close()
+	require.Len(t, rig.Ended(), 1)
+	got := attributes(rig.Ended()[0])
+	assert.Equal(t, addr, net.JoinHostPort(got["server.address"], got["server.port"]))
+	assert.Subset(t, got, map[string]string{"http.request.method": "CONNECT", "cachetier.decision.reason": "answered"})
 }
