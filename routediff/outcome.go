@@ -4,9 +4,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/cachetier/cachetier/atsconfig"
 	"github.com/cachetier/cachetier/internal/dryrun"
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/remap"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -53,22 +53,25 @@ func prepare(s nexthop.Strategy, req nexthop.Request) (o outcome, route nexthop.
 	} else {
 		o.mayGoDirect = slices.ContainsFunc(route.Hops(), func(h nexthop.Hop) bool { return h.Direct })
 	}
-	if folder := folderOf(s); folder != nil {
-		m := folder.Map(req)
-		o.remap, o.sent = Rule{m.Rule.Text, m.Rule.Position}, m.Host+" "+m.Request.URL.String()
+	if table := remapTableOf(s); table != nil {
+		m := table.Apply(req)
+		o.remap, o.sent = Rule(m.Rule), m.Sent
 		if o.answered = m.Status != 0; o.answered {
-			o.first, o.sent = "status "+strconv.Itoa(m.Status), m.Location
+			o.first = "status " + strconv.Itoa(m.Status)
 		}
 	}
 	return o, route
 }
 
-func folderOf(s nexthop.Strategy) *atsconfig.Folder {
+// remapTableOf returns nil unless s is a config folder.
+func remapTableOf(s nexthop.Strategy) remap.Table {
 	if live, ok := s.(*nexthop.Reloader); ok {
 		s = live.Current()
 	}
-	folder, _ := s.(*atsconfig.Folder)
-	return folder
+	if folder, ok := s.(interface{ RemapTable() remap.Table }); ok {
+		return folder.RemapTable()
+	}
+	return nil
 }
 
 func parentSet(pool *nexthop.Pool) []string {

@@ -139,9 +139,9 @@ func unreached(changes []RuleChange, strategies ...nexthop.Strategy) []Rule {
 		seen[c.Before], seen[c.After], seen[c.RemapBefore], seen[c.RemapAfter] = true, true, true, true
 	}
 	for _, s := range strategies {
-		if folder := folderOf(s); folder != nil {
-			for _, r := range folder.Rules() {
-				if rule := (Rule{r.Text, r.Position}); !seen[rule] {
+		if table := remapTableOf(s); table != nil {
+			for _, r := range table.Rules() {
+				if rule := Rule(r); !seen[rule] {
 					seen[rule], rules = true, append(rules, rule)
 				}
 			}

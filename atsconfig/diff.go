@@ -7,9 +7,32 @@ import (
 	"strings"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/remap"
 	"github.com/cachetier/cachetier/internal/sample"
 	"github.com/cachetier/cachetier/nexthop"
 )
+
+// RemapTable is how routediff reads the folder. Other callers want [Folder.Map]
+// and [Folder.Rules].
+func (f *Folder) RemapTable() remap.Table { return remapTable{f} }
+
+type remapTable struct{ folder *Folder }
+
+func (t remapTable) Rules() (rules []remap.Rule) {
+	for _, r := range t.folder.Rules() {
+		rules = append(rules, remap.Rule{Name: r.Text, Position: r.Position})
+	}
+	return rules
+}
+
+func (t remapTable) Apply(req nexthop.Request) remap.Result {
+	m := t.folder.Map(req)
+	result := remap.Result{Rule: remap.Rule{Name: m.Rule.Text, Position: m.Rule.Position}, Status: m.Status, Sent: m.Location}
+	if m.Status == 0 {
+		result.Sent = m.Host + " " + m.Request.URL.String()
+	}
+	return result
+}
 
 // Samples yields random requests of clients without end. They are aimed at each
 // remap rule in turn, and through those at the rules of parent.config. A request
