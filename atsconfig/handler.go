@@ -2,8 +2,12 @@ package atsconfig
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"maps"
 	"net/http"
 	"net/url"
+	"strconv"
 
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/urltext"
@@ -18,6 +22,11 @@ import (
 // To a [proxy.Handler], a request that a rule has mapped is that of a reverse
 // proxy, and is served to any client. CONNECT, and a request that no rule has
 // mapped, are those of a forward proxy, which by default serves only loopback.
+//
+// Package collapse may be anywhere under Next. With its default key, requests
+// share a fetch only if their clients gave the same URL and took the same rule.
+// For that, a mapped request gains a header field that has no value, and so is
+// not sent.
 //
 // A Handler is safe for concurrent use. Do not change its fields after first use.
 type Handler struct {
@@ -110,14 +119,29 @@ func (m *Mapping) apply(r *http.Request) *http.Request {
 	}
 	r = r.WithContext(ctx)
 	r.URL, r.Host = target, m.Host
+	if m.Rule != (Rule{}) {
+		r.Header = m.withOwnKey(r.Header)
+	}
 	return r
+}
+
+// withOwnKey returns a copy of h that keeps the request from sharing a fetch with
+// one that another rule or another URL has led to the same place. The default key
+// of package collapse covers the names of X-Forwarded-* fields, and a field with
+// no value is never sent.
+func (m *Mapping) withOwnKey(h http.Header) http.Header {
+	sum := sha256.Sum256([]byte(m.Request.PristineURL.String() + " " + m.Rule.File + ":" + strconv.Itoa(m.Rule.Line) + " " + m.Rule.Text))
+	marked := make(http.Header, len(h)+1)
+	maps.Copy(marked, h)
+	marked["X-Forwarded-Remap"+hex.EncodeToString(sum[:16])] = nil
+	return marked
 }
 
 type mappingKey struct{}
 
 // MappingOf returns the mapping of a request that a [Handler] has passed on,
-// given its context. Two rules can rewrite their requests to one URL, so a
-// cache or a collapse key that must keep them apart needs the Rule.
+// given its context. Two rules can rewrite their requests to one URL, so the
+// key of a cache needs the Rule and the Request's PristineURL.
 func MappingOf(ctx context.Context) (Mapping, bool) {
 	m, ok := ctx.Value(mappingKey{}).(*Mapping)
 	if !ok {

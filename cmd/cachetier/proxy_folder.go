@@ -80,11 +80,11 @@ func (p *proxy) followConnectTimeout(live *nexthop.Reloader) {
 	})
 }
 
-// folderCollapseKey keeps apart the requests of different remap rules and pools,
-// even if they are rewritten to one URL.
+// folderCollapseKey keeps apart the requests that one remap rule sends to
+// different pools.
 func folderCollapseKey(r *http.Request) string {
 	m, _ := atsconfig.MappingOf(r.Context())
-	return collapse.DefaultKey(r) + m.Rule.String() + " " + poolName(m.Strategy, r)
+	return collapse.DefaultKey(r) + poolName(m.Strategy, r)
 }
 
 // asTheClientSentIt undoes the rewrite of a request's host and path, for the log.
