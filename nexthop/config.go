@@ -56,10 +56,6 @@ type Parent struct {
 	// parents on one host each need a name or the first takes all their keys.
 	HashName string
 
-	// EmptyHashName makes an empty HashName the name itself, as "host:80&" does
-	// in parent.config.
-	EmptyHashName bool
-
 	Scheme         string // see Hop
 	HealthCheckURL string // see Checks
 }

@@ -157,9 +157,9 @@ func (s *ringSet) order(params ringParams, parents []Parent) (*ringOrder, error)
 	)
 	for i, p := range parents {
 		// ATS oddity: the name has no port, and keeps its case.
-		name := p.HashName
-		if name == "" && !p.EmptyHashName {
-			name = p.Host
+		name := cmp.Or(p.HashName, p.Host)
+		if name == ring.NoName {
+			name = ""
 		}
 		if len(name) > limit.HashName {
 			return nil, fmt.Errorf("a hash name is longer than %d bytes", limit.HashName)

@@ -1,6 +1,7 @@
 package parentconfig
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -10,6 +11,7 @@ import (
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/limit"
 	"github.com/cachetier/cachetier/internal/poolconf"
+	"github.com/cachetier/cachetier/internal/ring"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -74,7 +76,7 @@ func parseParents(text string, defaultPort uint16) *parentList {
 			parent.Port, list.noPort = defaultPort, true
 		}
 		list.ipv6 = list.ipv6 || strings.Contains(parent.Host, ":")
-		list.emptyName = list.emptyName || parent.EmptyHashName
+		list.emptyName = list.emptyName || parent.HashName == ring.NoName
 		list.lateWeight = list.lateWeight || strings.Contains(parent.HashName, "|")
 		list.parents = append(list.parents, parent)
 	}
@@ -91,7 +93,9 @@ func parseParents(text string, defaultPort uint16) *parentList {
 // parseParent reads host[:port][|weight][&name].
 func parseParent(item string) (p nexthop.Parent, err error) {
 	item, name, named := strings.Cut(item, "&")
-	p.HashName, p.EmptyHashName = name, named && name == "" // ATS oddity
+	if named {
+		p.HashName = cmp.Or(name, ring.NoName)
+	}
 	addr, weight, weighted := strings.Cut(item, "|")
 	switch {
 	case strings.Contains(addr, "://"):
