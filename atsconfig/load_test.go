@@ -211,7 +211,7 @@ func TestWarnings(t *testing.T) {
 			{"remap.config": plugin + "parent_select.so @pparam=/s.yaml @pparam=s", "s.yaml": one, "parent.config": "dest_ip=10.0.0.1 parent=p:80"},
 		},
 		diag.Unenforced: {
-			remap(rule + "@src_ip=10.0.0.1 @action=allow"), remap(plugin + "authproxy.so"),
+			remap(rule + "@src_ip=10.0.0.1 @action=allow"), remap(plugin + "authproxy.so"), remap(plugin + `"authproxy.so"`),
 			{"remap.config": ".definefilter f @method=PURGE\n.activatefilter f\n.include more", "more": rule},
 			{"remap.config": "map_with_referer http://a/ http://o/ http://no/ .*", "records.config": "CONFIG proxy.config.http.referer_filter INT 1"},
 			{"remap.config": rule, "plugin.config": "maxmind_acl.so"},
@@ -306,4 +306,15 @@ func TestSettingsReachThePools(t *testing.T) {
 
 	_, err = folder.load(atsconfig.Loader{Settings: map[string]string{"proxy.config.http.cache.htp": "0"}})
 	assert.ErrorContains(t, err, "did you mean")
+}
+
+func TestAHostPatternThatOnlyPCREHas(t *testing.T) {
+	const rule = `regex_map http://(a\h?)\.test/ http://$1.o/`
+	f := folderOf(t, atsconfig.ATS10, rule+"\nmap / http://other/")
+	assert.Equal(t, "http://other/", result(f, request(t, "http://a.test/")))
+	assert.Contains(t, fmt.Sprint(f.Warnings()), `remap.config:1: requests may route differently in ATS: \h`)
+	assert.Contains(t, fmt.Sprint(f.Explain(request(t, "http://a.test/")).Steps), "remap.config:1: ATS may use this rule")
+
+	_, err := files{"remap.config": rule + " @action=deny\nmap / http://other/"}.load(atsconfig.Loader{Lenient: true})
+	assert.ErrorContains(t, err, "another rule could serve")
 }

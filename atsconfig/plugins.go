@@ -37,7 +37,10 @@ type plugin struct {
 	args []string
 }
 
-func pluginName(file string) string { return strings.TrimSuffix(path.Base(file), ".so") }
+// pluginName overlooks quotes, so that they cannot hide a plugin that limits access.
+func pluginName(file string) string {
+	return strings.TrimSuffix(path.Base(strings.Trim(file, `"'`)), ".so")
+}
 
 // limitsAccess reports whether the option decides who may use a rule.
 func (o option) limitsAccess() bool {
@@ -186,7 +189,7 @@ func (b *builder) confRemap(c *chain, p plugin) {
 			}
 			changed[v.id] = &v
 			b.warnOfSetting(&v)
-			if v.id == connectTimeout {
+			if v.id == connectTimeout && v.number != b.settings.number(connectTimeout) {
 				b.report.Warnf(v.pos, diag.NoEffect, "%s has no effect for one rule: a transport has one time limit for connecting", v.name)
 			}
 		}

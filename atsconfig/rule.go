@@ -97,6 +97,9 @@ func (b *builder) addRule(l line) {
 		b.report.Errorf(l.pos, "%v", err)
 	}
 	b.applyOptions(r, l)
+	if r.pattern != nil && r.pattern.Unsupported() {
+		b.noteUnsupported(r)
+	}
 	if b.report.Faults() > faults {
 		return
 	}
@@ -104,6 +107,17 @@ func (b *builder) addRule(l line) {
 	b.complete(r)
 	b.warnOfRule(r)
 	b.folder.rules = append(b.folder.rules, r)
+}
+
+// noteUnsupported deals with a rule whose requests go to later rules here,
+// because its pattern cannot be run.
+func (b *builder) noteUnsupported(r *rule) {
+	if r.guarded {
+		b.failf(r.Position, "the pattern is not supported, so another rule could serve the requests that this one limits")
+	}
+	b.folder.caveats = append(b.folder.caveats, diag.Problem{
+		Position: r.Position, Kind: diag.Approximate, Message: "ATS may use this rule, whose pattern is not supported here",
+	})
 }
 
 func (b *builder) parseURLs(r *rule, words []string) (err error) {
@@ -277,6 +291,7 @@ func checkTemplate(r *rule) error {
 		case host[i] != '$':
 		case r.pattern == nil:
 			return errors.New(`"$" in a host needs a rule type that starts with regex_`)
+		case r.pattern.Unsupported():
 		case i+1 == len(host) || int(host[i+1]-'0') > r.pattern.Groups():
 			return fmt.Errorf("%s names no group of the pattern", conftext.Quote(host[i:min(i+2, len(host))]))
 		}

@@ -113,13 +113,15 @@ type assignment struct {
 // the default, or what the Loader's Options say.
 type settings [settingCount]*assignment
 
-// on reports whether a setting of 0 or 1 is not 0.
-func (s *settings) on(id setting) bool {
+func (s *settings) number(id setting) int64 {
 	if v := s[id]; v != nil {
-		return v.number != 0
+		return v.number
 	}
-	return specs[id].number != 0
+	return specs[id].number
 }
+
+// on reports whether a setting of 0 or 1 is not 0.
+func (s *settings) on(id setting) bool { return s.number(id) != 0 }
 
 // count returns a setting as a number from 1 up. ATS acts on 0 much as on 1,
 // and in nexthop.Options it would mean the default.

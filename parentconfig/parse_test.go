@@ -102,7 +102,7 @@ func TestErrors(t *testing.T) {
 		`dest_domain=. parent="u:secret@p:3128"`:                "user or password",
 		`dest_domain=. parent="u:secret,secret&x@p:80"`:         "user or password",
 		"dest_domain=. parent=u:secret@p:80":                    `"…@p:80"`,
-		`url_regex=a\hb parent=p:80`:                            `\h is not supported`,
+		`url_regex=a\Ub parent=p:80`:                            `no escape \U`,
 		"url_regex=( parent=p:80":                               "missing closing )",
 		"dest_ip=10.0.0.2-10.0.0.1":                             "rising range",
 		"dest_ip=10.0.0.1-::1":                                  "rising range",

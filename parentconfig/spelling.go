@@ -49,8 +49,8 @@ func (p *parser) dropLeadingBackslash(f field) string {
 	usable := strings.Trim(rest, ",") != ""
 	if usable && strings.HasSuffix(f.key, "_regex") {
 		trial := pattern.Compiler{Report: new(conftext.Report)}
-		_, err := trial.Compile(p.pos, rest)
-		usable = err == nil
+		pat, err := trial.Compile(p.pos, rest)
+		usable = err == nil && !pat.Unsupported()
 	}
 	if !usable {
 		p.unportable("%s: ATS drops the backslash that starts an unquoted value, and could not use what is left", f.key)

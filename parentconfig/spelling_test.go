@@ -70,3 +70,13 @@ func TestDefaultHash(t *testing.T) {
 	l := parentconfig.Loader{DefaultHash: nexthop.Hash{Key: nexthop.KeyHostname, SipHash13: true, Seed0: 5, Replicas: 9}}
 	requireSameRoutes(t, parse(t, ringRule+"hash_algorithm=siphash13 hash_seed0=6 hash_replicas=9"), load(t, l, ringRule+"hash_seed0=6"), "")
 }
+
+func TestAPatternThatOnlyPCREHasLoadsWithAWarning(t *testing.T) {
+	for _, expr := range []string{`a\hb`, `h/\Ka`, `(a(?1)?)`, `(?|(a)|(b))`, `a(*ACCEPT)`} {
+		rules := parse(t, "url_regex="+expr+" parent=p:80\ndest_domain=. parent=q:80 go_direct=false")
+		if assert.Len(t, rules.Warnings(), 1, expr) {
+			assert.Contains(t, rules.Warnings()[0].Message, "matches nothing here", expr)
+		}
+		assert.Equal(t, "q:80", hops(rules, request(t, "http://h/ahb")), expr)
+	}
+}

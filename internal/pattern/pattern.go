@@ -28,6 +28,7 @@ const (
 type Pattern struct {
 	linear       *regexp.Regexp
 	backtracking *regexp2.Regexp // only if linear is nil
+	lacks        string          // see Unsupported
 }
 
 // A Compiler compiles the patterns of one load, each of them once.
@@ -39,7 +40,8 @@ type Compiler struct {
 }
 
 // Compile compiles the pattern found at pos. It warns of one that needs the
-// backtracking matcher, and stops the load if all together are too large.
+// backtracking matcher or is unsupported, and stops the load if all together are
+// too large.
 func (c *Compiler) Compile(pos diag.Position, expr string) (*Pattern, error) {
 	if len(expr) > maxPatternSize {
 		return nil, fmt.Errorf("the pattern is longer than the limit of %d KiB", maxPatternSize>>10)
@@ -54,6 +56,10 @@ func (c *Compiler) Compile(pos diag.Position, expr string) (*Pattern, error) {
 			c.known = map[string]*Pattern{}
 		}
 		c.known[expr] = pat
+	}
+	if pat.Unsupported() {
+		c.Report.Warnf(pos, diag.Approximate, "requests may route differently in ATS: %s is not supported in this pattern, so it matches nothing here",
+			pat.lacks)
 	}
 	if pat.backtracking != nil {
 		c.Report.Warnf(pos, diag.Caution, "the pattern %s needs a backtracking matcher; a match that takes over %v counts as none",
@@ -77,19 +83,38 @@ func (c *Compiler) compile(pos diag.Position, expr string) (*Pattern, error) {
 		pat.linear, err = regexp.Compile(expr)
 		return pat, err
 	}
-	if escape := unknownEscape(expr); escape != "" {
-		return nil, fmt.Errorf("the escape %s is not supported in this pattern", escape)
+	switch escape := unknownEscape(expr); escape {
+	case "":
+	case `\l`, `\L`, `\u`, `\U`:
+		return nil, fmt.Errorf("bad pattern: there is no escape %s", escape)
+	default:
+		return unsupported(escape), nil
 	}
 	var err2 error
 	if pat.backtracking, err2 = regexp2.Compile(expr, regexp2.RE2); err2 == nil {
 		pat.backtracking.MatchTimeout = backtrackLimit
 		return pat, nil
 	}
+	if construct := regexp.MustCompile(pcreOnly).FindString(expr); construct != "" {
+		return unsupported(conftext.Quote(construct)), nil
+	}
 	if bad := (*syntax.Error)(nil); errors.As(err, &bad) {
 		return nil, fmt.Errorf("bad pattern: %s: %s", bad.Code, conftext.Quote(bad.Expr))
 	}
 	return nil, errors.New("bad pattern")
 }
+
+// pcreOnly finds what PCRE has and neither engine does: recursion, a branch reset,
+// a callout, some flags and group names, a verb, or a possessive repeat.
+const pcreOnly = `\(\?([RC&|JUX]|[+-]?[0-9]|P[>=])|\(\*[A-Z]|[^(|][*+?}]\+`
+
+func unsupported(construct string) *Pattern {
+	return &Pattern{linear: regexp.MustCompile(`[^\s\S]`), lacks: construct}
+}
+
+// Unsupported reports whether the pattern needs something of PCRE that neither
+// engine has. It then matches nothing, and its groups are unknown.
+func (p *Pattern) Unsupported() bool { return p.lacks != "" }
 
 // unknownEscape returns the first escape that regexp2 would take for a plain
 // letter, or for something other than PCRE does.
