@@ -206,7 +206,7 @@ func TestWarnings(t *testing.T) {
 			remap(plugin + selection + "--include-cookies=a"), remap(plugin + selection + "--separator=_ @pparam=--static-prefix=a"),
 			remap("map tunnel://a/ tunnel://o/"), remap("map http+unix://a/ http://o/"),
 			rewrite("  set-destination HOST x"), rewrite("set-config proxy.config.http.cache.http 0"),
-			named("map http://a/ http://192.0.2.1/"), named("map http://a/ http://O/"),
+			named("map http://a/ http://192.0.2.1/"),
 			{"remap.config": rule, "plugin.config": "tslua.so x.lua"},
 			{"remap.config": plugin + "parent_select.so @pparam=/s.yaml @pparam=s", "s.yaml": one, "parent.config": "dest_ip=10.0.0.1 parent=p:80"},
 		},

@@ -259,3 +259,20 @@ func TestTheZeroFolderHasNoRules(t *testing.T) {
 	assert.Empty(t, f.Explain(request(t, "http://a/")).Hops)
 	assert.Empty(t, hops(&f, nexthop.Request{}))
 }
+
+// The expected parents are those that ATS 9.2.9 chose.
+func TestTheSpellingOfANewHostDecidesItsRule(t *testing.T) {
+	const parents = `dest_domain=o.example.net parent=domain:80 go_direct=false
+dest_host=h.example.org parent=host:80 go_direct=false
+dest_domain=. parent=any:80 go_direct=false`
+	for to, want := range map[string]string{
+		"o.example.NET": "domain:80", "X.o.example.net": "domain:80", "h.example.ORG": "host:80",
+		"O.example.net": "any:80", "x.o.Example.net": "any:80", "H.example.org": "any:80", "o.example.net.": "any:80",
+	} {
+		f := files{"remap.config": "map / http://" + to, "parent.config": parents}.mustLoad(t, atsconfig.Loader{Version: atsconfig.ATS9})
+		assert.Equal(t, want, hops(f, request(t, "http://a/")), to)
+		if want == "any:80" && assert.Len(t, f.Warnings(), 1, to) {
+			assert.Contains(t, f.Warnings()[0].Message, "capitals or the final dot")
+		}
+	}
+}

@@ -28,11 +28,19 @@ func (b *builder) warnOfRule(r *rule) {
 		differs("blind tunnels and Unix sockets are not served here")
 	case byName && notAddress == nil && !r.settings.on(noDNS):
 		differs("there, dest_host and dest_domain see the name that reverse DNS gives " + r.to.host)
-	case byName && hostname.HasUpper(r.to.host):
-		differs("there, dest_host and dest_domain do not match a host that has capitals")
+	case byName && isOddlySpelled(r.to.host):
+		b.caveatf(&r.chain, r.Position, diag.Caution,
+			"as in ATS, dest_host and dest_domain do not overlook the capitals or the final dot of %s", conftext.Quote(r.to.host))
 	case r.clientPicksHost():
 		b.report.Warnf(r.Position, diag.Caution, "the client chooses the end of the host, so the proxy serves this rule only to the clients of a forward proxy")
 	}
+}
+
+// isOddlySpelled reports whether a host has a final dot, or capitals before its
+// last label.
+func isOddlySpelled(host string) bool {
+	last := strings.LastIndexByte(host, '.') + 1
+	return last == len(host) || hostname.HasUpper(host[:last])
 }
 
 func (b *builder) whyUnmatched(r *rule) string {

@@ -99,9 +99,10 @@ func (d *destination) holds(q *query) bool {
 		var buf [512]byte
 		return string(q.appendURL(buf[:0], true)) == d.url
 	case destURLRegex, destHostRegex:
-		// ATS searches the host as it was sent. We also try it in lower case.
+		// ATS searches the host as it was sent. Outside a config folder, we also
+		// try it in lower case.
 		u := &q.req.URL
-		odd := hostname.HasUpper(u.Host) || strings.HasSuffix(u.Host, ".")
+		odd := !q.req.Remapped && (hostname.HasUpper(u.Host) || strings.HasSuffix(u.Host, "."))
 		return d.search(q, false) || odd && d.search(q, true)
 	case destIP:
 		return q.destinationIn(*d.addrs)

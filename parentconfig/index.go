@@ -137,9 +137,31 @@ func (x *index) find(host string) (s *slot, exact bool) {
 	return nil, false
 }
 
+// findAsWritten is find for a host that a config folder hands over.
+//
+// ATS oddity: only the last label of a host may have capitals, and a final dot
+// is part of the name.
+func (x *index) findAsWritten(host string) (s *slot, exact bool) {
+	if last := strings.LastIndexByte(host, '.') + 1; hostname.HasUpper(host[last:]) {
+		host = host[:last] + hostname.Lower(host[last:])
+	}
+	if s := x.names.find(host); s != nil || len(x.names.slots) == 0 {
+		return s, true
+	}
+	return x.enclosing(host), false
+}
+
 // match returns the pool of the earliest rule that matches, or nil.
 func (x *index) match(q *query) (pool *nexthop.Pool) {
-	s, exact := x.find(q.req.URL.Host)
+	var (
+		s     *slot
+		exact bool
+	)
+	if q.req.Remapped {
+		s, exact = x.findAsWritten(q.req.URL.Host)
+	} else {
+		s, exact = x.find(q.req.URL.Host)
+	}
 	port, best := q.port(), int32(math.MaxInt32)
 	if s != nil && s.pool != nil && (exact || !s.exact) && s.ports.has(port) {
 		return s.pool
