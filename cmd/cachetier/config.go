@@ -41,16 +41,16 @@ func newConfigFlags(flags *flag.FlagSet) *configFlags {
 		map[string]format{"folder": formatFolder, "parent": formatParent, "strategies": formatStrategies, "carp": formatCARP, "icp": formatICP})
 	flags.StringVar(&c.strategy, "strategy", "", "the `name` of the strategy to use, if the file has several")
 	flags.BoolVar(&c.lenient, "lenient", false, "skip bad rules and strategies with a warning")
-	flags.TextVar(&c.carpHash, "carp-hash", carp.ATS, "`whose` CARP hash to use: ats or squid")
-	flags.Func("self", "this `host[:port]`, or auto to ask the machine", c.setSelf)
-	keywordFlag(flags, &c.options.Self.Mode, "self-mode", "`what` to do with this host in a parent list: skip (default), drop or use",
+	flags.TextVar(&c.carpHash, "carp-hash", carp.ATS, "the CARP hash to use, `ats|squid`")
+	flags.Func("self", "the `host[:port]` of this host, so that it is not its own parent, or auto to ask the machine", c.setSelf)
+	keywordFlag(flags, &c.options.Self.Mode, "self-mode", "what to do with this host in a list of parents, `skip|drop|use` (default skip)",
 		map[string]hoststatus.SelfMode{"skip": hoststatus.SkipSelf, "drop": hoststatus.DropSelf, "use": hoststatus.UseSelf})
 	flags.Func("down", "treat this `host` as down; may be repeated", func(s string) error {
 		_, _, err := hostname.Split(s)
 		c.down = append(c.down, s)
 		return err
 	})
-	flags.Func("default-parents", "`host:port,...` for requests that match no parent.config rule", c.setDefaults)
+	flags.Func("default-parents", "the parents, as `host:port,...`, for requests that match no parent.config rule", c.setDefaults)
 	flags.Func("fail-threshold", "the `number` of failures that mark a parent down (default 10)", func(s string) (err error) {
 		c.options.FailThreshold, err = conftext.Int(s, 1, 1<<30)
 		return err

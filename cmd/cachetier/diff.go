@@ -35,11 +35,11 @@ func diffCommand(flags *flag.FlagSet, std streams) func(context.Context, []strin
 	d := &differ{configFlags: newConfigFlags(flags), std: std, maxMoved: 100}
 	flags.StringVar(&d.newStrategy, "new-strategy", "", "the strategy's `name` in NEW, if it is not that of -strategy")
 	flags.StringVar(&d.urls, "urls", "", "a `file` of requests as route reads them, or - for stdin (default: a random sample)")
-	flags.Func("n", "the `size` of the sample (default 100 a rule, from 20,000 to 1,000,000)", func(s string) (err error) {
+	flags.Func("n", "the `number` of requests in the sample (default 100 a rule, from 20,000 to 1,000,000)", func(s string) (err error) {
 		d.samples, err = conftext.Int(s, 1, 1<<30)
 		return err
 	})
-	flags.Uint64Var(&d.seed, "seed", 1, "the sample's `seed`")
+	flags.Uint64Var(&d.seed, "seed", 1, "the `number` that seeds the sample")
 	flags.BoolVar(&d.asJSON, "json", false, "print a JSON object")
 	flags.Func("max-moved", "fail if more than this `share` of requests moves, such as 5% or 0.05", func(s string) (err error) {
 		d.maxMoved, err = parsePercent(s)

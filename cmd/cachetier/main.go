@@ -34,16 +34,36 @@ type command struct {
 
 	// setUp declares the command's flags, and returns what runs once they are parsed.
 	setUp func(*flag.FlagSet, streams) func(ctx context.Context, args []string) error
+
+	examples []string // what follows the command's name
 }
 
 func commands() []command {
 	return []command{
-		{"check", "CONFIG...", "load configs and print every error and warning", checkCommand},
-		{"route", "CONFIG [URL...]", "print each request's hops; with no URL, read requests from stdin", routeCommand},
-		{"explain", "CONFIG URL", "say why a request takes its route", explainCommand},
-		{"diff", "OLD NEW", "say what a change of config would move", diffCommand},
-		{"icp", "HOST:PORT URL", "send one ICP query and print the reply", icpCommand},
-		{"proxy", "", "run a forward proxy, or with -origin a reverse proxy", proxyCommand},
+		{"check", "CONFIG...", "load configs and print every error and warning", checkCommand, []string{
+			"/etc/trafficserver",
+			"-strict parent.config strategies.yaml",
+		}},
+		{"route", "CONFIG [URL...]", "print each request's hops; with no URL, read requests from stdin", routeCommand, []string{
+			"parent.config http://example.com/intro.mp4",
+			"-json -down p1.example.net parent.config < urls.txt",
+		}},
+		{"explain", "CONFIG URL", "say why a request takes its route", explainCommand, []string{
+			"/etc/trafficserver http://www.example.com/video/intro.mp4",
+			"-method POST parent.config http://example.com/upload",
+		}},
+		{"diff", "OLD NEW", "say what a change of config would move", diffCommand, []string{
+			"old/parent.config new/parent.config",
+			"-urls urls.txt -max-moved 5% ats9/ ats10/",
+		}},
+		{"icp", "HOST:PORT URL", "send one ICP query and print the reply", icpCommand, []string{
+			"127.0.0.1:3130 http://example.com/intro.mp4",
+		}},
+		{"proxy", "", "run a forward proxy, or with -origin or a config folder a reverse proxy", proxyCommand, []string{
+			"-config parent.config",
+			"-listen :8080 -origin http://127.0.0.1:9000 -collapse",
+			"-listen :8080 -config /etc/trafficserver",
+		}},
 	}
 }
 
@@ -96,9 +116,7 @@ func (c command) run(ctx context.Context, args []string, std streams) int {
 	err := flags.Parse(args)
 	switch {
 	case errors.Is(err, flag.ErrHelp):
-		fmt.Fprintf(std.out, "usage: cachetier %s [flags] %s\n\n%s\n\n", c.name, c.args, c.summary)
-		flags.SetOutput(std.out)
-		flags.PrintDefaults()
+		c.printHelp(std.out, flags)
 		return 0
 	case err != nil:
 		err = usageError{err}
@@ -145,14 +163,6 @@ func printJSON(w io.Writer, value any) error {
 	enc := json.NewEncoder(w)
 	enc.SetEscapeHTML(false)
 	return enc.Encode(value)
-}
-
-func printUsage(w io.Writer) {
-	fmt.Fprint(w, "usage: cachetier COMMAND [flags] ARGUMENTS\n\n")
-	for _, c := range commands() {
-		fmt.Fprintf(w, "  %-24s %s\n", c.name+" "+c.args, c.summary)
-	}
-	fmt.Fprint(w, "\n\"cachetier help COMMAND\" lists a command's flags.\n")
 }
 
 func version() string {

@@ -62,7 +62,7 @@ func newProxyFlags(flags *flag.FlagSet) *proxyFlags {
 	})
 	flags.DurationVar(&p.idleTimeout, "idle-timeout", 5*time.Minute, "end an upload, download or tunnel that has moved no byte for this long; negative for no limit")
 
-	flags.StringVar(&p.configPath, "config", "", "the `file` or ATS config folder that chooses parents (default: go direct)")
+	flags.StringVar(&p.configPath, "config", "", "the `path` of the file or ATS config folder that chooses parents (default: go direct)")
 	p.accessRuleFlags.define(flags)
 	p.upstreamFlags.define(flags, &p.options)
 	flags.DurationVar(&p.checkInterval, "check-interval", 10*time.Second, "the time between active health checks; 0 turns them off")

@@ -34,8 +34,8 @@ func (f *upstreamFlags) define(flags *flag.FlagSet, opts *nexthop.Options) {
 	flags.DurationVar(&f.connectTimeout, "connect-timeout", 10*time.Second, "the limit on connecting to one hop")
 	flags.DurationVar(&f.responseTimeout, "response-timeout", 30*time.Second, "the limit on one hop's silence before its response")
 	flags.DurationVar(&f.maxConnAge, "max-conn-age", 5*time.Minute, "how long a connection to a hop takes new requests; 0 means no limit")
-	flags.IntVar(&f.maxResendBytes, "max-resend-bytes", 64<<10, "how much of an upload to keep, in case a hop turns it away unread")
-	flags.IntVar(&f.maxCycles, "max-cycles", 0, "how often a request may come back through this host")
+	flags.IntVar(&f.maxResendBytes, "max-resend-bytes", 64<<10, "how many `bytes` of an upload to keep, in case a hop turns it away unread")
+	flags.IntVar(&f.maxCycles, "max-cycles", 0, "the `number` of times that a request may come back through this host")
 }
 
 func (p *proxy) setUpTransport() error {
