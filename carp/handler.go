@@ -43,8 +43,9 @@ type Handler struct {
 	Dump bool
 
 	// ErrorHandler answers a request whose forward failed and could not be
-	// repeated. If it is nil, the client gets an empty response with status 504 for
-	// a timeout, 508 for a loop, and 502 otherwise.
+	// repeated, or whose response cannot be relayed, such as a member's 407. If it
+	// is nil, the client gets an empty response with status 504 for a timeout, 508
+	// for a loop, and 502 otherwise.
 	ErrorHandler func(http.ResponseWriter, *http.Request, error)
 }
 
