@@ -117,7 +117,7 @@ func (t traits) boundsLoad() bool { return t.policy != FirstLive && t.policy != 
 
 // weigh gives each member its share of the first group that places it. A
 // peering ring's peers get none.
-func (d *draft) weigh() {
+func (d *layoutBuilder) weigh() {
 	for index := range d.groups {
 		if d.peering && index == 0 {
 			continue

@@ -57,7 +57,7 @@ func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 		}
 	}
 	b.rings.build()
-	for _, d := range b.drafts {
+	for _, d := range b.pending {
 		d.finish()
 	}
 	if problems != nil {
@@ -74,7 +74,7 @@ type builder struct {
 	lists     map[listKey]int // numbers the groups that have been checked
 	layouts   map[layoutKey]*layout
 	plans     map[planKey]*plan
-	drafts    []*draft
+	pending   []*layoutBuilder
 	members   int // over all layouts
 }
 
@@ -183,7 +183,7 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 	if l := b.layouts[key]; l != nil {
 		return l, nil
 	}
-	d, err := newDraft(cfg, key, b.opts.Self, &b.rings)
+	d, err := newLayoutBuilder(cfg, key, b.opts.Self, &b.rings)
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +191,7 @@ func (b *builder) layout(cfg *Config) (*layout, error) {
 		return nil, fmt.Errorf("%w: its distinct sets of groups have more than the limit of %d parents", errTooLarge, limit.Members)
 	}
 	b.layouts[key] = d.layout
-	b.drafts = append(b.drafts, d)
+	b.pending = append(b.pending, d)
 	return d.layout, nil
 }
 

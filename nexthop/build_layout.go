@@ -15,40 +15,40 @@ import (
 	"github.com/cachetier/cachetier/internal/siphash"
 )
 
-// A draft is a layout whose rings are not built yet. Rings wait until all are
+// A layoutBuilder holds a layout whose rings are not built yet. Rings wait until all are
 // counted, so that a config that needs too many points is refused quickly.
-type draft struct {
+type layoutBuilder struct {
 	*layout
 	orders  []*ringOrder // one for each group, if the policy needs rings
 	peering bool
 	bounded bool // the members need weights
 }
 
-func newDraft(cfg *Config, key layoutKey, self hoststatus.Self, rings *ringSet) (*draft, error) {
-	d := &draft{layout: new(layout), peering: key.peering, bounded: key.bounded}
+func newLayoutBuilder(cfg *Config, key layoutKey, self hoststatus.Self, rings *ringSet) (*layoutBuilder, error) {
+	lb := &layoutBuilder{layout: new(layout), peering: key.peering, bounded: key.bounded}
 	ids := map[string]memberID{}
 	for i, parents := range cfg.Groups {
 		peers := key.peering && i == 0
 		if self.Mode == hoststatus.DropSelf && !peers && !key.ranked {
-			parents = d.dropSelf(parents, self)
+			parents = lb.dropSelf(parents, self)
 		}
 		var g group
 		for _, p := range parents {
 			m := newMember(p, key.usage)
 			id, ok := ids[m.key]
 			if !ok {
-				id = memberID(len(d.members))
+				id = memberID(len(lb.members))
 				ids[m.key] = id
 				m.self = self.Is(p.Host, p.Port) || cfg.Self.Is(p.Host, p.Port)
 				m.selfDetected = m.self && self.Mode != hoststatus.UseSelf
-				d.members = append(d.members, m)
+				lb.members = append(lb.members, m)
 			}
 			g.list = append(g.list, id)
 		}
 		g.placed = g.list
-		d.groups = append(d.groups, g)
+		lb.groups = append(lb.groups, g)
 		if peers {
-			if err := d.checkPeers(parents, cfg.Self); err != nil {
+			if err := lb.checkPeers(parents, cfg.Self); err != nil {
 				return nil, err
 			}
 		}
@@ -57,16 +57,16 @@ func newDraft(cfg *Config, key layoutKey, self hoststatus.Self, rings *ringSet) 
 			if err != nil {
 				return nil, err
 			}
-			d.orders = append(d.orders, order)
+			lb.orders = append(lb.orders, order)
 		}
 	}
-	return d, nil
+	return lb, nil
 }
 
-func (d *draft) dropSelf(parents []Parent, self hoststatus.Self) (others []Parent) {
+func (lb *layoutBuilder) dropSelf(parents []Parent, self hoststatus.Self) (others []Parent) {
 	for _, p := range parents {
 		if self.Is(p.Host, p.Port) {
-			d.dropped = append(d.dropped, hostname.Join(p.Host, p.Port))
+			lb.dropped = append(lb.dropped, hostname.Join(p.Host, p.Port))
 		} else {
 			others = append(others, p)
 		}
@@ -83,26 +83,26 @@ func newMember(p Parent, hop Hop) member {
 	return m
 }
 
-func (d *draft) checkPeers(peers []Parent, named hoststatus.Self) error {
+func (lb *layoutBuilder) checkPeers(peers []Parent, named hoststatus.Self) error {
 	if len(named.Names) > 0 && !slices.ContainsFunc(peers, func(p Parent) bool { return named.Is(p.Host, p.Port) }) {
 		return fmt.Errorf("self (%s) is not in the first group", named)
 	}
-	if !slices.ContainsFunc(d.members, func(m member) bool { return m.self }) {
-		d.warnf(diag.Caution, "no peer is known to be this host; a peer that runs this strategy unnamed forwards to itself")
+	if !slices.ContainsFunc(lb.members, func(m member) bool { return m.self }) {
+		lb.warnf(diag.Caution, "no peer is known to be this host; a peer that runs this strategy unnamed forwards to itself")
 	}
 	return nil
 }
 
 // finish attaches the rings, and notes who is not on them.
-func (d *draft) finish() {
-	for i, order := range d.orders {
-		g := &d.groups[i]
+func (lb *layoutBuilder) finish() {
+	for i, order := range lb.orders {
+		g := &lb.groups[i]
 		g.ring, g.placed = order.ring, nil
 		firstNamed := map[string]memberID{}
 		for j, id := range g.list {
-			claim, addr := order.members[j], d.members[id].hop.Addr
+			claim, addr := order.members[j], lb.members[id].hop.Addr
 			if claim.Points == 0 {
-				d.warnf(diag.NoEffect, "%s is never used: its weight gives it no point on the ring", addr)
+				lb.warnf(diag.NoEffect, "%s is never used: its weight gives it no point on the ring", addr)
 				continue
 			}
 			if g.ring.Owns(j) {
@@ -111,15 +111,15 @@ func (d *draft) finish() {
 				g.shadowed = append(g.shadowed, id)
 			}
 			if first, ok := firstNamed[claim.Name]; ok {
-				d.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name in parent.config, hash_string in strategies.yaml or Parent.HashName in Go",
-					addr, d.members[first].hop.Addr)
+				lb.warnf(diag.RingCollision, "%s has the same name on the ring as %s, which takes its share; give it its own with &name in parent.config, hash_string in strategies.yaml or Parent.HashName in Go",
+					addr, lb.members[first].hop.Addr)
 			} else {
 				firstNamed[claim.Name] = id
 			}
 		}
 	}
-	if d.bounded {
-		d.weigh()
+	if lb.bounded {
+		lb.weigh()
 	}
 }
 

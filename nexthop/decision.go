@@ -116,7 +116,7 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 // kept connection ended under it. That is usually a race with the hop's idle
 // timeout, and no reason to fail the request or to send it to the origin.
 func (r *Route) retrySameHop() bool {
-	if r.repeat != wheneverDue || int(r.retries.sent)+1 >= r.pool.plan.opts.MaxSentFailures {
+	if r.repeat != safeToRepeat || int(r.retries.sent)+1 >= r.pool.plan.opts.MaxSentFailures {
 		return false
 	}
 	if next, ok := r.Peek(); ok && !next.Direct && !next.LastResort || !r.spendRetry() {
@@ -132,7 +132,7 @@ func (r *Route) judgeStatus(code int, unsent bool) Decision {
 	switch {
 	case !simple && !markdown, r.current == direct:
 		return Decision{Reason: Answered}
-	case r.repeat == never && !unsent:
+	case r.repeat == unrepeatable && !unsent:
 		return Decision{Reason: NotRepeatable}
 	case simple && int(r.retries.simple) < retry.MaxSimple:
 		r.retries.simple++
@@ -150,7 +150,7 @@ func (r *Route) judgeSilence(unsent bool) Decision {
 	}
 	r.retries.sent++
 	switch {
-	case r.repeat != wheneverDue:
+	case r.repeat != safeToRepeat:
 		return Decision{Reason: NotRepeatable}
 	case int(r.retries.sent) >= r.pool.plan.opts.MaxSentFailures:
 		return Decision{Reason: LimitReached}

@@ -95,7 +95,7 @@ func (r *Route) standInFailed(stop Reason, o Outcome, unsent bool) bool {
 		return false
 	}
 	sick := o >= http.StatusInternalServerError || o == http.StatusTooManyRequests
-	return stop == LimitReached || stop == Answered && sick && (r.repeat != never || unsent)
+	return stop == LimitReached || stop == Answered && sick && (r.repeat != unrepeatable || unsent)
 }
 
 // canStandIn reports whether a member is untried, and not suspected of being down.

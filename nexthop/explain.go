@@ -136,7 +136,7 @@ func (r *Route) retryNotes() []Note {
 		return fmt.Sprintf("; %d failures in %s mark a parent down", pl.opts.FailThreshold, pl.opts.RetryTime)
 	}
 	silence := unsafe
-	if r.repeat == wheneverDue {
+	if r.repeat == safeToRepeat {
 		silence = fmt.Sprintf("next hop, until %d attempts have failed so", pl.opts.MaxSentFailures)
 	}
 	notes := []Note{
@@ -148,7 +148,7 @@ func (r *Route) retryNotes() []Note {
 			return
 		}
 		text := fmt.Sprintf("next hop, for at most %d of these%s", most, blame(counts))
-		if r.repeat == never {
+		if r.repeat == unrepeatable {
 			text = unsafe
 		}
 		notes = append(notes, Note{"status " + strings.Trim(fmt.Sprint(codes), "[]"), text})

@@ -128,7 +128,7 @@ func (r *Route) mayProbe(m *member, view *hoststatus.View) bool {
 	if view.MarkedDown(m.key) || r.mayResort && r.probed {
 		return false
 	}
-	return r.mayResort && r.repeat == wheneverDue || !view.Hastened(m.key)
+	return r.mayResort && r.repeat == safeToRepeat || !view.Hastened(m.key)
 }
 
 // probingEarly reports whether the current hop is an early probe, with an

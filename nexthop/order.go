@@ -9,14 +9,14 @@ import (
 
 // A cursor is how far a route has got through its order.
 type cursor struct {
-	past      *history // nil until the second hop, so that the first allocates nothing
-	position  uint64   // in the stage's group; for AlternateRing, the turns used
-	current   memberID
-	stage     uint8 // groups finished
-	begun     bool
-	peer      bool // current came from a peering ring's peers
-	detour    bool // the other primaries wait until after the other groups
-	resorting bool // the policy's own order has ended; see AllowLastResort
+	past          *history // nil until the second hop, so that the first allocates nothing
+	position      uint64   // in the stage's group; for AlternateRing, the turns used
+	current       memberID
+	stage         uint8 // groups finished
+	begun         bool
+	peer          bool // current came from a peering ring's peers
+	primariesLast bool // the other primaries wait until after the other groups
+	resorting     bool // the policy's own order has ended; see AllowLastResort
 
 	passed   memberID // the member that current stands in for, if diverted
 	diverted Diversion
@@ -73,7 +73,7 @@ func (r *Route) takeFirst(id memberID) {
 	case PeeringRing:
 		r.peer, r.stage = true, 1
 	case SecondaryFirst:
-		r.detour, r.stage = true, 1
+		r.primariesLast, r.stage = true, 1
 	}
 }
 
@@ -127,7 +127,7 @@ func (r *Route) tryFirst(view *hoststatus.View) bool {
 		r.takeFirst(id)
 		return true
 	case pl.mode == SecondaryFirst, pl.mode == SecondaryIfDown && pl.statusOf(m, view) != 0:
-		r.detour, r.stage = true, 1
+		r.primariesLast, r.stage = true, 1
 	}
 	return false
 }
@@ -173,7 +173,7 @@ func (r *Route) inStages(open *memberSet) memberID {
 		}
 	}
 	stages := len(pl.groups)
-	if r.detour {
+	if r.primariesLast {
 		stages++ // the first group comes round again
 	}
 	for ; int(r.stage) < stages; r.stage, r.position = r.stage+1, 0 {

@@ -67,7 +67,7 @@ func (r *Reloader) Reload() error {
 	}
 	old := r.current.Load()
 	if old != nil {
-		next.succeed(old)
+		next.takeOver(old)
 	}
 	r.current.Store(next)
 	// Routes of the strategy before last may have failed since it was swept.

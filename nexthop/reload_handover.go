@@ -6,9 +6,9 @@ import (
 	"github.com/cachetier/cachetier/hoststatus"
 )
 
-// succeed prepares the health tables for g to take over from old. It runs before
+// takeOver prepares the health tables for g to take over from old. It runs before
 // the swap, so that no request sees a new pool without its state.
-func (g *generation) succeed(old *generation) {
+func (g *generation) takeOver(old *generation) {
 	predecessors := g.predecessors(old)
 	for p, former := range predecessors {
 		if table := g.tableOf(p); p.own.name != former.own.name && table == old.tableOf(former) {

@@ -121,24 +121,24 @@ func WithRequest(ctx context.Context, req Request) context.Context {
 type repeatability uint8
 
 const (
-	never       repeatability = iota
-	ifAnswered                // idempotent: after a retry code, but not after silence
-	wheneverDue               // safe
+	unrepeatable repeatability = iota
+	idempotent                 // idempotent: after a retry code, but not after silence
+	safeToRepeat               // safe
 )
 
 func (r *Request) repeatability() repeatability {
 	if r.OneShot {
-		return never
+		return unrepeatable
 	}
 	if r.Method == http.MethodGet || r.Method == "" {
-		return wheneverDue
+		return safeToRepeat
 	}
 	is := func(method string) bool { return strings.EqualFold(r.Method, method) }
 	switch {
 	case is(http.MethodGet), is(http.MethodHead), is(http.MethodOptions), is(http.MethodTrace):
-		return wheneverDue
+		return safeToRepeat
 	case is(http.MethodPut), is(http.MethodDelete):
-		return ifAnswered
+		return idempotent
 	}
-	return never
+	return unrepeatable
 }

@@ -93,7 +93,7 @@ func (r Route) formerOwner(warm *memberSet) memberID {
 func (r Route) nextAmong(open *memberSet, statusDown bool) memberID {
 	pl := r.pool.plan
 	if pl.mode == SecondaryIfDown && statusDown && r.current == r.firstChoice() {
-		r.detour, r.stage = true, 1
+		r.primariesLast, r.stage = true, 1
 	}
 	if r.current = nowhere; pl.mode == AlternateRing {
 		return r.alternate(open)

@@ -32,7 +32,7 @@ type attemptLimits struct {
 // shorten keeps a parent that may still be dead from holding the request up.
 func (tx *transaction) shorten(l *attemptLimits) {
 	l.connect = min(l.connect, briefWait)
-	if tx.route.repeat == wheneverDue && tx.cutShort < maxCutShort {
+	if tx.route.repeat == safeToRepeat && tx.cutShort < maxCutShort {
 		l.header = min(l.header, briefWait)
 	}
 }

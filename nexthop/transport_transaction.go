@@ -110,7 +110,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight, tx.current = tx.route.Track(), a
 	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
-	a.exchange.Safe = tx.route.repeat == wheneverDue
+	a.exchange.Safe = tx.route.repeat == safeToRepeat
 	a.exchange.Observer = a
 	if tx.traces != (traces{}) || hop.LastResort {
 		a.began = time.Now()
