@@ -143,13 +143,17 @@ func TestNoWayOfGivingUpBlamesAParent(t *testing.T) {
 	})
 }
 
-func TestALongUploadsResetIsNotTheParents(t *testing.T) {
+func TestALongRequestsResetIsNotTheParents(t *testing.T) {
 	table := new(hoststatus.Table)
 	transport := transportWith(t, table, nexthop.Config{}, serveConns(t, func(conn net.Conn) {
 		_, _ = conn.Read(make([]byte, 1))
 		conn.Close()
 	}))
 	_, err := transport.RoundTrip(newRequest(t, "POST", "http://o.test/", strings.NewReader(strings.Repeat("x", 1<<20))))
+	require.Error(t, err)
+	r := newRequest(t, "GET", "http://o.test/", nil)
+	r.Header.Set("Cookie", strings.Repeat("x", 9000))
+	_, err = transport.RoundTrip(r)
 	require.Error(t, err)
 	assert.Empty(t, table.Markdowns())
 	_, err = transport.RoundTrip(newRequest(t, "GET", "http://o.test/", nil))

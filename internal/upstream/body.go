@@ -257,22 +257,24 @@ func (r *bodyReader) failure() error {
 	return r.stream.err
 }
 
-// A request that is longer or slower than this may itself provoke a reset.
-const (
-	shortRequest = 64 << 10
-	quickUpload  = time.Second
-)
+// harmless reports whether a request that began then was too short and quick for
+// a healthy server to have reset the connection over it. Its body may be nil.
+func harmless(r *http.Request, body *bodyReader, began time.Time) bool {
+	const shortHead, shortBody, quickUpload = 8 << 10, 64 << 10, time.Second
 
-// harmless reports whether an upload that began then was too short and quick for
-// a healthy server to have reset the connection over it. The reader may be nil.
-func (r *bodyReader) harmless(began time.Time) bool {
-	if r == nil {
-		return true
+	head := len(r.Method) + len(r.Host) + len(r.URL.RequestURI())
+	for name, values := range r.Header {
+		for _, value := range values {
+			head += len(name) + len(": ") + len(value) + len("\r\n")
+		}
 	}
-	s := r.stream
+	if head > shortHead || body == nil {
+		return head <= shortHead
+	}
+	s := body.stream
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return max(s.length, r.offset) <= shortRequest && (s.err != nil || time.Since(began) < quickUpload)
+	return max(s.length, body.offset) <= shortBody && (s.err != nil || time.Since(began) < quickUpload)
 }
 
 func isEOF(err error) bool {

@@ -99,10 +99,12 @@ func (c *inline) RoundTrip(r *http.Request) (*http.Response, error) {
 	if err == nil {
 		err = c.out.Flush()
 	}
-	var resp *http.Response
-	if err == nil {
-		resp, err = c.readResponse(r)
+	// A server may answer, say that the headers are too long, and stop reading them.
+	if err != nil && !isReset(err) {
+		body.end(false)
+		return nil, err
 	}
+	resp, err := c.readResponse(r)
 	if err != nil {
 		body.end(false)
 		return nil, err
@@ -155,28 +157,32 @@ type inlineBody struct {
 	unwatch  func() bool
 	reusable bool // as far as the headers say
 
+	err    error // of the last Read, which every later one repeats
 	ended  sync.Once
 	closed atomic.Bool
 }
 
-func (b *inlineBody) Read(p []byte) (int, error) {
-	if b.closed.Load() {
+// Read ends the body before it returns any error, since its caller then frees the
+// connection.
+func (b *inlineBody) Read(p []byte) (n int, err error) {
+	switch {
+	case b.closed.Load():
 		return 0, http.ErrBodyReadAfterClose
+	case b.err != nil:
+		return 0, b.err
 	}
-	n, err := b.src.Read(p)
-	if err == nil {
-		return n, nil
+	if n, b.err = b.src.Read(p); b.err != nil {
+		if b.end(isEOF(b.err)); !isEOF(b.err) && b.ctx.Err() != nil {
+			b.err = context.Cause(b.ctx)
+		}
 	}
-	if b.end(isEOF(err)); !isEOF(err) && b.ctx.Err() != nil {
-		err = context.Cause(b.ctx)
-	}
-	return n, err
+	return n, b.err
 }
 
 // Close does not close src, which would first read all the rest.
 func (b *inlineBody) Close() error {
-	b.closed.Store(true)
 	b.end(false)
+	b.closed.Store(true) // only now, for Read's sake
 	return nil
 }
 

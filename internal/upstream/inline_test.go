@@ -91,7 +91,8 @@ func (s *scripted) describe(method, reply string) string {
 	}
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
-	return fmt.Sprint(interim, resp.Status, resp.Header, resp.ContentLength, string(body), err, resp.Trailer)
+	_, again := resp.Body.Read(make([]byte, 1))
+	return fmt.Sprint(interim, resp.Status, resp.Header, resp.ContentLength, string(body), err, again, resp.Trailer)
 }
 
 func TestInlineDoesAsNetHTTPDoes(t *testing.T) {
@@ -179,4 +180,19 @@ func TestAnInlineRequestEndsWithItsContext(t *testing.T) {
 	s.mu.Lock()
 	defer s.unlock()
 	assert.Empty(t, s.groups, "though the body has not been closed")
+}
+
+func TestAReadThatRacesCloseFreesNoUnreadBody(t *testing.T) {
+	s := newScripted(t, true)
+	resp, f := s.Send(s.exchange(t.Context(), "GET", "HTTP/1.1 200 OK|Content-Length: 99||unread"))
+	require.Nil(t, f)
+	body := resp.Body.(*responseBody).ReadCloser.(*inlineBody)
+	unwatch := body.unwatch
+	body.unwatch = func() bool { // Close calls it before it has closed the connection
+		_, err := resp.Body.Read(nil)
+		assert.NoError(t, err, "an error would free the connection")
+		return unwatch()
+	}
+	require.NoError(t, resp.Body.Close())
+	assert.True(t, isClosed(body.conn.wire.closed))
 }

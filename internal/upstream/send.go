@@ -82,6 +82,7 @@ func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration)
 // A send is one request on one connection, and what is needed to explain its failure.
 type send struct {
 	lease
+	request       *http.Request
 	body          *bodyReader
 	began         time.Time
 	read, written int64        // the wire's counts beforehand
@@ -91,7 +92,7 @@ type send struct {
 // sendOn sends out, a copy of x's request that it may change.
 func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, *Failure) {
 	ctx := out.Context()
-	s := send{lease: l, began: time.Now(), read: l.wire.read.Load(), written: l.wire.written.Load()}
+	s := send{lease: l, request: out, began: time.Now(), read: l.wire.read.Load(), written: l.wire.written.Load()}
 	if l.http2 {
 		wrote := new(atomic.Bool)
 		s.wroteHeaders = wrote
@@ -171,7 +172,7 @@ func (s *send) explain(err, gaveUp error) *Failure {
 		f.Kind = Stale
 	case f.Unsent && s.tls != nil:
 		f.Kind = Handshake // in TLS 1.3, a server turns a client away after that seemed done
-	case f.Unsent, isReset(broke) && written <= shortRequest && s.body.harmless(s.began):
+	case f.Unsent, isReset(broke) && harmless(s.request, s.body, s.began):
 		f.Kind = Reset
 	}
 	return f

@@ -129,7 +129,7 @@ func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Dur
 	defer p.unlock()
 	now, g := time.Now(), w.group
 	if w.inQueue != nil && !isClosed(w.served) && !gaveUp {
-		if l, ok := p.take(g, now, w.exchange.inline, false); ok {
+		if l, ok := p.take(g, now, w.exchange.inline, true); ok {
 			p.serve(w, l, nil)
 		}
 	}
