@@ -115,6 +115,12 @@ func (r *Route) preferResort(i int) (hop Hop, up bool) {
 	return r.hop(), pl.statusOf(&pl.members[r.current], &view) == 0
 }
 
+// untried reports whether a parent has had no turn as a last resort since it was marked down.
+func (r *Route) untried(parent resort) bool {
+	view := r.view()
+	return view.LastResortTurn(r.pool.plan.members[parent.id].key).IsZero()
+}
+
 // claimResort uses up the current hop's turn, and lets its answer restore it.
 func (r *Route) claimResort() {
 	view := r.view()

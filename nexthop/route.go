@@ -43,6 +43,7 @@ func NewRoute(req Request, hops ...Hop) Route {
 	for _, h := range hops[:min(len(hops), limit.PoolSize)] {
 		if !seen[h.String()] {
 			seen[h.String()] = true
+			h.LastResort, h.Diverted = false, 0 // those were true of the route that it came from
 			g.list = append(g.list, memberID(len(l.members)))
 			l.members = append(l.members, member{hop: h})
 		}

@@ -66,10 +66,9 @@ func (a *attempt) roundTrip(tx *transaction, body *upstream.Body) result {
 	} else if resp, f := a.send(&a.served, tx.header, body); f != nil {
 		res = a.failed(tx.request, f)
 	} else {
-		a.resp = resp
+		a.resp, res.outcome = resp, Outcome(resp.StatusCode)
 	}
-	if a.resp == nil {
-		res.bodyGone = !body.Whole()
+	if res.bodyGone = res.err != nil && !body.Whole(); a.resp == nil {
 		return res
 	}
 	a.resp.Request = &a.served
@@ -79,7 +78,7 @@ func (a *attempt) roundTrip(tx *transaction, body *upstream.Body) result {
 		a.body = trackedBody{a.resp.Body, &a.inFlight}
 		upstream.ReplaceBody(a.resp, &a.body)
 	}
-	return result{outcome: Outcome(a.resp.StatusCode)}
+	return res
 }
 
 // send puts r on the wire, with the given header and body in place of its own.

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// headStart is how long a parent may take to connect before a later one that
-	// has connected is used instead.
+	// headStart is how long the other parents get to connect once one has. It
+	// counts from the start of the search.
 	headStart = 250 * time.Millisecond
 
 	// briefWait is how long a marked-down parent may keep a request from another
@@ -29,11 +29,16 @@ type attemptLimits struct {
 	unreachable     *upstream.Failure // set if the hop is not to be contacted
 }
 
-// shorten keeps a parent that may still be dead from holding the request up.
-func (tx *transaction) shorten(l *attemptLimits) {
-	l.connect = min(l.connect, briefWait)
-	if tx.route.repeat == safeToRepeat && tx.cutShort < maxCutShort {
-		l.header = min(l.header, briefWait)
+// shorten keeps a parent that may still be dead from holding the request up: in
+// connecting and, if header is set and the request can go on, in answering.
+func (tx *transaction) shorten(l *attemptLimits, header bool) {
+	wait := briefWait
+	if deadline, ok := tx.request.Context().Deadline(); ok {
+		wait = min(wait, time.Until(deadline)/4)
+	}
+	l.connect = min(l.connect, wait)
+	if header && tx.route.repeat == safeToRepeat && tx.cutShort < maxCutShort {
+		l.header = min(l.header, wait)
 	}
 }
 
@@ -42,8 +47,9 @@ func (tx *transaction) shorten(l *attemptLimits) {
 // timeout between them and hide no other.
 type search struct {
 	left    time.Duration // of the time for connecting
-	brief   bool          // it had less than a connect timeout to begin with
-	knocked time.Time     // when last; zero if the parents are tried one by one
+	brief   bool          // left has been cut, since there is a response to fall back on
+	began   time.Time
+	knocked time.Time // when last; zero if the parents are tried one by one
 
 	mu       sync.Mutex
 	answers  map[memberID]*upstream.Failure // the latest to each knock; nil for a parent that connected
@@ -57,20 +63,23 @@ var errWentDown = errors.New("its host status is now down")
 func (tx *transaction) chooseResort(l *attemptLimits) Hop {
 	resorts := tx.route.resorts()
 	if tx.search == nil {
-		tx.search = &search{left: l.connect, brief: tx.answered && briefWait < l.connect}
-		if tx.search.brief {
-			tx.search.left = briefWait
-		}
+		tx.search = &search{left: l.connect, began: time.Now()}
 		if len(resorts) > 1 && !tx.transport.foreign() {
 			tx.knock(resorts)
 		}
 	}
-	s, index, others := tx.search, 0, len(resorts) > 1
+	s := tx.search
+	if tx.answered && s.left > briefWait {
+		s.left, s.brief = briefWait, true
+	}
+	index, others := 0, resorts[1:]
 	if !s.knocked.IsZero() {
 		index, others, l.unreachable = tx.awaitKnocks(resorts)
 	}
-	if l.connect = s.left; others {
-		tx.shorten(l)
+	// A slow answer is given up only for a parent that has never had its turn, or
+	// a healthy parent could be cut short for a failing one every time.
+	if l.connect = s.left; len(others) > 0 {
+		tx.shorten(l, slices.ContainsFunc(others, tx.route.untried))
 	}
 	hop, up := tx.route.preferResort(index)
 	switch {
@@ -116,25 +125,24 @@ func (s *search) connected(id memberID) bool {
 	return answered && failure == nil
 }
 
-// awaitKnocks returns the index of the parent to try now, and whether others have
-// connected too. If none can be reached, it returns the first and its failure.
-func (tx *transaction) awaitKnocks(resorts []resort) (index int, others bool, failure *upstream.Failure) {
-	s, began := tx.search, time.Now()
-	deadline := began.Add(s.left)
+// awaitKnocks returns the index of the parent to try now, and the others that have
+// connected. If none can be reached, it returns the first and its failure.
+func (tx *transaction) awaitKnocks(resorts []resort) (index int, others []resort, failure *upstream.Failure) {
+	s := tx.search
+	deadline := time.Now().Add(s.left)
 	defer func() { s.left = time.Until(deadline) }()
 	for {
-		best, connected, firstPending, failure := s.tally(resorts)
-		wait, patience := time.Until(deadline), headStart-time.Since(began)
+		connected, pending, failure := s.tally(resorts)
+		wait, patience := time.Until(deadline), headStart-time.Since(s.began)
 		switch {
-		case connected > 0 && (best < firstPending || patience <= 0 || wait <= 0):
-			// A later parent that has yet to answer may be just behind this one.
-			return best, connected > 1 || firstPending < len(resorts) && patience > 0, nil
-		case connected > 0:
-			wait = min(wait, patience)
-		case firstPending == len(resorts), wait <= 0 && (s.brief || failure != nil):
-			return 0, false, failure
+		case len(connected) > 0 && (!pending || patience <= 0 || wait <= headStart):
+			return slices.Index(resorts, connected[0]), connected[1:], nil
+		case len(connected) > 0:
+			wait = min(wait-headStart, patience)
+		case !pending, wait <= 0 && (s.brief || failure != nil):
+			return 0, nil, failure
 		case wait <= 0:
-			return 0, false, &upstream.Failure{Kind: upstream.Dial, Unsent: true, Err: upstream.ErrConnectTimeout}
+			return 0, nil, &upstream.Failure{Kind: upstream.Dial, Unsent: true, Err: upstream.ErrConnectTimeout}
 		case time.Since(s.knocked) >= briefWait:
 			tx.knock(resorts) // one that refused may have returned while another is silent
 			continue
@@ -142,26 +150,24 @@ func (tx *transaction) awaitKnocks(resorts []resort) (index int, others bool, fa
 			wait = min(wait, briefWait-time.Since(s.knocked))
 		}
 		if _, ok := upstream.Await(tx.request, s.answered, time.After(wait)); !ok && upstream.Abandoned(tx.request) != nil {
-			return 0, false, &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
+			return 0, nil, &upstream.Failure{Kind: upstream.Queued, Unsent: true, Err: upstream.ErrConnectTimeout}
 		}
 	}
 }
 
-// tally returns the index of the first parent that has connected, how many have,
-// the index of the first that has yet to answer or else len(resorts), and the
-// failure of the very first.
-func (s *search) tally(resorts []resort) (best, connected, firstPending int, failure *upstream.Failure) {
+// tally returns the parents that have connected, whether any has yet to answer,
+// and the failure of the first.
+func (s *search) tally(resorts []resort) (connected []resort, pending bool, failure *upstream.Failure) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	firstPending = len(resorts)
-	for i, r := range slices.Backward(resorts) {
+	for _, r := range resorts {
 		if _, answered := s.answers[r.id]; !answered {
-			firstPending = i
+			pending = true
 		} else if s.connected(r.id) {
-			best, connected = i, connected+1
+			connected = append(connected, r)
 		}
 	}
-	return best, connected, firstPending, s.answers[resorts[0].id]
+	return connected, pending, s.answers[resorts[0].id]
 }
 
 // hastenOthers is [account.hastenAll] for just the parents that connect or refuse

@@ -378,3 +378,37 @@ func TestAResolverFailureIsNotTheParents(t *testing.T) {
 		assert.Len(t, tr.health.Markdowns(), 1, "a name that does not exist is")
 	})
 }
+
+func TestASlowAnswerIsNotAlwaysCutShort(t *testing.T) {
+	for other, mayFail := range map[fakenet.Fault]int{fakenet.Refusing: 0, fakenet.Silent: 0, fakenet.Frozen: 1} {
+		synctest.Test(t, func(t *testing.T) {
+			tr := newTier(t, 2, nexthop.Config{}, nexthop.Options{})
+			tr.markAllDown()
+			tr.network.SetFault(addrOfParent(0), fakenet.None)
+			tr.network.SetFault(addrOfParent(1), other)
+			for range mayFail {
+				_, _ = tr.ask(t.Context(), "GET", "/?5s")
+			}
+			assert.Equal(t, "p0", tr.get("/?5s"))
+		})
+	}
+}
+
+func TestAResponseInHandIsNotHeldForASilentParent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 2, nexthop.Config{Retry: nexthop.Retry{MarkdownCodes: []int{503}}}, nexthop.Options{})
+		tr.markAllDown()
+		tr.network.SetFault(addrOfParent(0), fakenet.None)
+		tr.network.SetFault(addrOfParent(1), fakenet.Silent)
+		assert.Less(t, timed(func() { assert.Equal(t, "p0", tr.get("/poisoned")) }), 1500*time.Millisecond)
+	})
+}
+
+func TestALastResortHopCanBeUsedAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 1, nexthop.Config{}, nexthop.Options{})
+		got, err := tr.ask(nexthop.WithStrategy(t.Context(), only{Addr: "p0:80", LastResort: true}), "GET", "/")
+		require.NoError(t, err)
+		assert.Equal(t, "p0", got)
+	})
+}

@@ -104,7 +104,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	case hop.LastResort:
 		hop = tx.chooseResort(&limits)
 	case tx.route.probingEarly():
-		tx.shorten(&limits)
+		tx.shorten(&limits, true)
 	}
 	a := &attempt{transport: t, hop: hop, unreachable: limits.unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
 	a.ctx = hopContext{tx.request.Context(), &a.hop}

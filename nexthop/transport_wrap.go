@@ -40,7 +40,7 @@ func (s *sendOnce) RoundTrip(r *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
-// sendWrapped is send by way of Wrap. The result matters only if there is no response.
+// sendWrapped is send by way of Wrap.
 func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Response, result) {
 	shown, printable := a.served, a.url
 	printable.Scheme, printable.Host, printable.Opaque = a.site.Scheme, a.site.Host, ""
@@ -68,13 +68,15 @@ func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Re
 		once.lent.Close()
 	}
 	switch {
-	case err == nil && resp.Body == nil:
-		resp.Body = http.NoBody
-		return resp, result{}
-	case err == nil:
-		return resp, result{}
-	case f == nil:
+	case err != nil && f == nil:
 		return nil, result{outcome: Canceled, err: err}
+	case err != nil:
+		return nil, a.failed(&a.served, f)
+	case resp.Body == nil:
+		resp.Body = http.NoBody
 	}
-	return nil, a.failed(&a.served, f)
+	if f != nil {
+		return resp, a.failed(&a.served, f) // a response made up for a failure says nothing good of the hop
+	}
+	return resp, result{outcome: Outcome(resp.StatusCode)}
 }

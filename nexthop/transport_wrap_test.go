@@ -122,3 +122,21 @@ func TestAPanicInWrapLeavesNothingInFlight(t *testing.T) {
 	assert.Panics(t, func() { fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil)) })
 	assert.Empty(t, table.Loads())
 }
+
+func TestWrapsOwnErrorPageDoesNotStopFailover(t *testing.T) {
+	table, dead := new(hoststatus.Table), refusing(t)
+	for parents, want := range map[string]int{dead: http.StatusTeapot, dead + " " + serve(t, echo): http.StatusOK} {
+		transport := transportWith(t, table, nexthop.Config{}, parents)
+		transport.Wrap = func(_ nexthop.Hop, next http.RoundTripper) http.RoundTripper {
+			return roundTripFunc(func(r *http.Request) (*http.Response, error) {
+				if resp, err := next.RoundTrip(r); err == nil {
+					return resp, nil
+				}
+				return &http.Response{StatusCode: http.StatusTeapot}, nil
+			})
+		}
+		resp, _ := fetch(t, transport, newRequest(t, "GET", "http://o.test/", nil))
+		assert.Equal(t, want, resp.StatusCode)
+	}
+	assert.Equal(t, 2, table.Markdowns()[0].Failures)
+}
