@@ -24,6 +24,13 @@ func SinceDelivery(conn net.Conn) (quiet time.Duration, ok bool) {
 	return quiet, ok
 }
 
+// Backlog returns how many of the bytes written to conn its peer has yet to
+// acknowledge. It returns zero if the system cannot tell.
+func Backlog(conn net.Conn) (n int) {
+	control(conn, func(fd uintptr) { n = backlog(fd) })
+	return n
+}
+
 // control calls f if it can. A failure only makes progress show in larger steps.
 func control(conn net.Conn, f func(fd uintptr)) {
 	tcp, ok := conn.(*net.TCPConn)

@@ -1,8 +1,17 @@
 package sendqueue
 
-import "syscall"
+import (
+	"syscall"
+	"unsafe"
+)
 
 func limitUnsent(fd uintptr, limit int) {
 	const tcpNotSentLowWater = 25 // TCP_NOTSENT_LOWAT, which package syscall lacks
 	_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, tcpNotSentLowWater, limit)
+}
+
+func backlog(fd uintptr) int {
+	var n int32 // a failure leaves it zero
+	_, _, _ = syscall.Syscall(syscall.SYS_IOCTL, fd, syscall.TIOCOUTQ, uintptr(unsafe.Pointer(&n)))
+	return int(n)
 }

@@ -23,4 +23,6 @@ func TestLittleIsQueuedForAPeerThatDoesNotRead(t *testing.T) {
 	n, err := conn.Write(make([]byte, 16<<20))
 	assert.ErrorIs(t, err, os.ErrDeadlineExceeded)
 	assert.Less(t, n, 1<<20)
+	assert.Positive(t, Backlog(conn))
+	assert.LessOrEqual(t, Backlog(conn), n)
 }

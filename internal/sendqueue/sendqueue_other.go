@@ -3,3 +3,5 @@
 package sendqueue
 
 func limitUnsent(uintptr, int) {}
+
+func backlog(uintptr) int { return 0 }

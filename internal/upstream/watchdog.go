@@ -5,6 +5,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/sendqueue"
 )
 
 // A watchdog cancels an exchange that makes no progress. Moving a timer can wake
@@ -73,7 +75,7 @@ func (w *watchdog) check() {
 	now, sleep, progress := time.Now(), w.limit, w.paused > 0
 	if w.socket != nil {
 		was := w.backlog
-		w.backlog, sleep = backlog(w.socket), w.limit/samplesPerLimit
+		w.backlog, sleep = sendqueue.Backlog(w.socket), w.limit/samplesPerLimit
 		progress = progress || was >= 0 && w.backlog != was
 	}
 	if progress {
