@@ -318,3 +318,10 @@ func TestAHostPatternThatOnlyPCREHas(t *testing.T) {
 	_, err := files{"remap.config": rule + " @action=deny\nmap / http://other/"}.load(atsconfig.Loader{Lenient: true})
 	assert.ErrorContains(t, err, "another rule could serve")
 }
+
+func TestASettingThatYAMLReadsAsTextGetsAWarning(t *testing.T) {
+	for _, line := range []string{"remap_required:0", "remap_required:\u00a00", "- remap_required: 0"} {
+		f := files{"records.yaml": "records:\n  url_remap:\n    " + line}.mustLoad(t, atsconfig.Loader{})
+		assert.Contains(t, fmt.Sprint(f.Warnings()), "records.yaml:3: proxy.config.url_remap is skipped", line)
+	}
+}

@@ -223,6 +223,8 @@ func (r *yamlReader) walk(name string, key, n *yaml.Node) {
 		for i := 0; i+1 < len(n.Content) && !r.report.Stopped(); i += 2 {
 			r.walk(name+"."+n.Content[i].Value, n.Content[i], n.Content[i+1])
 		}
+	case r.leadsToSetting(name + "."):
+		r.report.Warnf(r.position(n), diag.NoEffect, "%s is skipped, as in ATS: it must be a map, with a plain blank after each colon", name)
 	default:
 		if err := conftext.Lookalike(key.Value); err != nil {
 			r.report.Warnf(r.position(key), diag.NoEffect, "%v", err)
