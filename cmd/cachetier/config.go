@@ -88,6 +88,9 @@ func (c *configFlags) setSelf(s string) error {
 }
 
 func (c *configFlags) setDefaults(list string) error {
+	if strings.Contains(list, "@") {
+		return hostname.ErrUser
+	}
 	for item := range strings.FieldsFuncSeq(list, func(r rune) bool { return strings.ContainsRune(",; ", r) }) {
 		host, port, err := hostname.Split(item)
 		if err != nil || port == 0 {

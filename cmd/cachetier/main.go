@@ -14,6 +14,8 @@ import (
 	"os"
 	"runtime/debug"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
@@ -119,13 +121,26 @@ func (c command) run(ctx context.Context, args []string, std streams) int {
 		c.printHelp(std.out, flags)
 		return 0
 	case err != nil:
-		err = usageError{err}
+		err = usagef("%s", hidePasswords(err.Error(), args))
 	case !slices.Contains(args, "--") && slices.ContainsFunc(flags.Args(), func(a string) bool { return len(a) > 1 && a[0] == '-' }):
 		err = usagef("flags must come before the arguments")
 	default:
 		err = body(ctx, flags.Args())
 	}
 	return c.exitStatus(err, std.err)
+}
+
+// hidePasswords is for the errors of package flag, which quote a bad value whole.
+func hidePasswords(message string, args []string) string {
+	for _, arg := range args {
+		_, afterName, _ := strings.Cut(arg, "=")
+		for _, value := range []string{arg, afterName} {
+			if strings.Contains(value, "@") {
+				message = strings.ReplaceAll(message, strconv.Quote(value), conftext.Quote(value))
+			}
+		}
+	}
+	return message
 }
 
 func (c command) exitStatus(err error, stderr io.Writer) int {

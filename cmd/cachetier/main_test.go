@@ -210,3 +210,12 @@ func TestDiff(t *testing.T) {
 			"before": {"name": "dest_domain=a.test", "file": "old", "line": 1}, "after": {"name": "turns", "file": "s.yaml", "line": 4}}],
 		"hops": [{"hop": "p1:80", "before": 2, "after": 1}, {"hop": "p2:80", "before": 0, "after": 1}]}`, stdout)
 }
+
+func TestAPasswordInAFlagIsRefusedAndNotShown(t *testing.T) {
+	for _, name := range []string{"-default-parents ", "-default-parents=", "-down ", "-self "} {
+		status, _, stderr := cachetier(t, "check "+name+"user:secret@p:3128 parent.config", "")
+		assert.Equal(t, exitUsage, status)
+		assert.Contains(t, stderr, "no user or password", name)
+		assert.NotContains(t, stderr, "secret", name)
+	}
+}
