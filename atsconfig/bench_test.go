@@ -22,6 +22,7 @@ func shapes() []shape {
 		{"hosts", "map http://site%[1]d.example.com/ http://origin%[1]d.example.net/", "http://site%d.example.com/video/a.ts?b=1"},
 		{"paths", "map http://www.example.com/%[1]d/ http://origin%[1]d.example.net/", "http://www.example.com/%d/video/a.ts?b=1"},
 		{"patterns", `regex_map http://(.*)\.site%[1]d\.example\.com/ http://$1.origin%[1]d.example.net/`, "http://www.site%d.example.com/video/a.ts?b=1"},
+		{"loose", `regex_map http://(.*)\.site%[1]d\.example\.(com|org)/ http://$1.origin%[1]d.example.net/`, "http://www.site%d.example.com/video/a.ts?b=1"},
 		{"plugins", "map http://site%[1]d.example.com/ http://origin%[1]d.example.net/" + plugins, "http://site%d.example.com/video/a.ts?b=1"},
 	}
 }

@@ -43,13 +43,18 @@ func (r *rule) site() siteKey {
 type table struct {
 	plain map[siteKey]paths
 
-	// A pattern is filed under four bytes that any host it matches must have.
-	// Those with no such bytes have to be tried in turn.
+	// A pattern is filed under the domain that any host it matches must be in, if
+	// few others share that, or else under four bytes that the host must have.
+	// Those with neither have to be tried in turn.
+	domains map[string][]*regexSite // each starts with a dot
 	filed   map[[gramSize]byte][]*regexSite
 	unfiled []*regexSite
 }
 
-const gramSize = 4
+const (
+	gramSize     = 4
+	maxPerDomain = 4
+)
 
 // A regexSite holds the regex rules that differ only in their paths.
 type regexSite struct {
@@ -147,6 +152,11 @@ func (t *table) find(to target) (best *rule, groups []string) {
 			}
 		}
 	}
+	for i := 0; i < len(to.host) && len(t.domains) > 0; i++ {
+		if to.host[i] == '.' {
+			try(t.domains[to.host[i:]])
+		}
+	}
 	for i := 0; i+gramSize <= len(to.host) && len(t.filed) > 0; i++ {
 		try(t.filed[gramAt(to.host, i)])
 	}
@@ -163,8 +173,23 @@ func containsAll(s string, parts []string) bool {
 	return !slices.ContainsFunc(parts, func(part string) bool { return !strings.Contains(s, part) })
 }
 
-// file indexes each site by the rarest gram in its literals.
-func (t *table) file(sites []*regexSite) {
+// fileByDomain indexes the sites that it can, and returns the others.
+func (t *table) fileByDomain(sites []*regexSite) (others []*regexSite) {
+	t.domains = map[string][]*regexSite{}
+	for _, s := range sites {
+		tail := s.pattern.Tail()
+		if dot := strings.IndexByte(tail, '.'); dot >= 0 && len(t.domains[tail[dot:]]) < maxPerDomain {
+			s.literals = nil // the pattern tests its tail first
+			t.domains[tail[dot:]] = append(t.domains[tail[dot:]], s)
+		} else {
+			others = append(others, s)
+		}
+	}
+	return others
+}
+
+// fileByGram indexes each site by the rarest gram in its literals.
+func (t *table) fileByGram(sites []*regexSite) {
 	grams, uses := make([][][gramSize]byte, len(sites)), map[[gramSize]byte]int{}
 	for i, s := range sites {
 		for _, literal := range s.literals {
@@ -216,6 +241,7 @@ func (b *builder) buildTables() {
 		t.plain[g.siteKey] = p
 	}
 	for id, sites := range regexSites {
-		b.folder.tables[id].file(sites)
+		t := &b.folder.tables[id]
+		t.fileByGram(t.fileByDomain(sites))
 	}
 }

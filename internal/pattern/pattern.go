@@ -26,7 +26,8 @@ const (
 
 // A Pattern is a compiled regular expression. It is safe for concurrent use.
 type Pattern struct {
-	linear       *regexp.Regexp
+	linear       *regexp.Regexp // for the text before tail
+	tail         string
 	backtracking *regexp2.Regexp // only if linear is nil
 	lacks        string          // see Unsupported
 }
@@ -35,8 +36,9 @@ type Pattern struct {
 type Compiler struct {
 	Report *conftext.Report
 
-	known map[string]*Pattern
-	cost  int
+	known    map[string]*Pattern
+	programs map[string]*regexp.Regexp
+	cost     int
 }
 
 // Compile compiles the pattern found at pos. It warns of one that needs the
@@ -46,14 +48,14 @@ func (c *Compiler) Compile(pos diag.Position, expr string) (*Pattern, error) {
 	if len(expr) > maxPatternSize {
 		return nil, fmt.Errorf("the pattern is longer than the limit of %d KiB", maxPatternSize>>10)
 	}
+	if c.known == nil {
+		c.known, c.programs = map[string]*Pattern{}, map[string]*regexp.Regexp{}
+	}
 	pat := c.known[expr]
 	if pat == nil {
 		var err error
 		if pat, err = c.compile(pos, widen(expr)); err != nil {
 			return nil, err
-		}
-		if c.known == nil {
-			c.known = map[string]*Pattern{}
 		}
 		c.known[expr] = pat
 	}
@@ -80,8 +82,7 @@ func (c *Compiler) compile(pos diag.Position, expr string) (*Pattern, error) {
 		return nil, errors.New("too large")
 	}
 	if err == nil {
-		pat.linear, err = regexp.Compile(expr)
-		return pat, err
+		return c.compileLinear(expr, tree)
 	}
 	switch escape := unknownEscape(expr); escape {
 	case "":
@@ -102,6 +103,21 @@ func (c *Compiler) compile(pos diag.Position, expr string) (*Pattern, error) {
 		return nil, fmt.Errorf("bad pattern: %s: %s", bad.Code, conftext.Quote(bad.Expr))
 	}
 	return nil, errors.New("bad pattern")
+}
+
+func (c *Compiler) compileLinear(expr string, tree *syntax.Regexp) (*Pattern, error) {
+	head, tail := cutTail(tree)
+	if tail == "" {
+		head = expr
+	}
+	if c.programs[head] == nil {
+		program, err := regexp.Compile(head)
+		if err != nil {
+			return nil, err
+		}
+		c.programs[head] = program
+	}
+	return &Pattern{linear: c.programs[head], tail: tail}, nil
 }
 
 // pcreOnly finds what PCRE has and neither engine does: recursion, a branch reset,
@@ -153,7 +169,8 @@ func (p *Pattern) Groups() int {
 // through [AppendWide].
 func (p *Pattern) MatchWide(text []byte) bool {
 	if p.linear != nil {
-		return p.linear.Match(text)
+		n := len(text) - len(p.tail)
+		return n >= 0 && string(text[n:]) == p.tail && p.linear.Match(text[:n])
 	}
 	found, err := p.backtracking.MatchString(string(text))
 	return found && err == nil
@@ -183,7 +200,14 @@ func (p *Pattern) find(text string, minLen int) []string {
 }
 
 func (p *Pattern) findLinear(text string, minLen int) []string {
-	at := p.linear.FindStringSubmatchIndex(text)
+	head, ok := strings.CutSuffix(text, p.tail)
+	if !ok {
+		return nil
+	}
+	at := p.linear.FindStringSubmatchIndex(head)
+	if at != nil {
+		at[1] += len(p.tail)
+	}
 	if at != nil && at[1]-at[0] < minLen {
 		for _, at = range p.linear.FindAllStringSubmatchIndex(text, -1) {
 			if at[1]-at[0] >= minLen {
@@ -230,6 +254,9 @@ func (p *Pattern) Literals() []string {
 		return nil
 	}
 	tree, _ := syntax.Parse(p.linear.String(), syntax.Perl) // it has compiled
+	if p.tail != "" {
+		return appendLiterals([]string{p.tail}, tree)
+	}
 	return appendLiterals(nil, tree)
 }
 
