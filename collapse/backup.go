@@ -88,7 +88,7 @@ func (g *group) leaveRace(f *flight, now time.Time) {
 	if len(r.flights) == 0 {
 		return
 	}
-	if f.failed() && !g.givenUp(r, now) {
+	if f.failed() && !g.raceExpired(r, now) {
 		if g.flights[f.key] == f {
 			g.flights[f.key] = r.flights[0]
 		}
@@ -110,9 +110,9 @@ func (g *group) leaveRace(f *flight, now time.Time) {
 	g.abandonIdle(r)
 }
 
-// givenUp reports whether r is too old to keep a failed fetch from its followers in
+// raceExpired reports whether r is too old to keep a failed fetch from its followers in
 // the hope that another succeeds. That cannot last for ever, as the others may have hung.
-func (g *group) givenUp(r *race, now time.Time) bool {
+func (g *group) raceExpired(r *race, now time.Time) bool {
 	age := now.Sub(r.start)
 	return age > g.opt.MaxFlightAge && age/4 >= g.opt.silenceLimit()
 }

@@ -27,29 +27,29 @@ type store struct {
 	// enough such streams would leave nothing for other flights.
 	idle atomic.Int64
 
-	mu      sync.Mutex // taken after a buffer's
-	starved map[chan struct{}]bool
+	mu           sync.Mutex // taken after a buffer's
+	awaitingRoom map[chan struct{}]bool
 }
 
 // notify arranges for c to be signaled whenever room is freed, until stop is called.
 func (s *store) notify(c chan struct{}) (stop func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.starved == nil {
-		s.starved = map[chan struct{}]bool{}
+	if s.awaitingRoom == nil {
+		s.awaitingRoom = map[chan struct{}]bool{}
 	}
-	s.starved[c] = true
+	s.awaitingRoom[c] = true
 	return func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		delete(s.starved, c)
+		delete(s.awaitingRoom, c)
 	}
 }
 
 func (s *store) roomFreed() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for c := range s.starved {
+	for c := range s.awaitingRoom {
 		signal(c)
 	}
 }

@@ -22,11 +22,11 @@ type waiter struct {
 	source     fetcher
 	gate       gate
 
-	// news is closed when the waiter is settled. A value on it says that the
+	// updates is closed when the waiter is settled. A value on it says that the
 	// waiter has been moved to another flight, whose timeout may be sooner.
-	news chan struct{}
+	updates chan struct{}
 
-	// Guarded by group.mu until news is closed.
+	// Guarded by group.mu until updates is closed.
 	key      key
 	regroups int
 	avoidGET bool      // a HEAD that found a GET's flight of no use
@@ -56,12 +56,12 @@ func (g *group) newWaiter(req *http.Request, source fetcher) *waiter {
 	if !ok {
 		return nil
 	}
-	return &waiter{req: req, header: h, directives: d, source: source, key: k, news: make(chan struct{}, 1)}
+	return &waiter{req: req, header: h, directives: d, source: source, key: k, updates: make(chan struct{}, 1)}
 }
 
-func (w *waiter) wake() { close(w.news) }
+func (w *waiter) wake() { close(w.updates) }
 
-func (w *waiter) moved() { signal(w.news) }
+func (w *waiter) moved() { signal(w.updates) }
 
 // signal puts a value in c, which has room for one, unless one is there already.
 func signal(c chan struct{}) {
@@ -86,7 +86,7 @@ func (g *group) wait(w *waiter, timeout time.Duration) (*http.Response, error) {
 			expired = time.After(timeout)
 		}
 		select {
-		case _, waiting := <-w.news:
+		case _, waiting := <-w.updates:
 			if !waiting {
 				return g.result(w)
 			}

@@ -53,8 +53,8 @@ type Checker struct {
 	Base http.RoundTripper
 }
 
-// A watch is the state of one host's check. Only Run's goroutine touches it.
-type watch struct {
+// A checkState is the state of one host's check. Only Run's goroutine touches it.
+type checkState struct {
 	busy    bool // a probe is under way
 	healthy bool // the last result
 	streak  int  // how many like it in a row
@@ -62,7 +62,7 @@ type watch struct {
 
 type result struct {
 	host  string
-	watch *watch
+	state *checkState
 	err   error
 }
 
@@ -74,7 +74,7 @@ func (c *Checker) Run(ctx context.Context) error {
 		return errors.New("hoststatus: a Checker needs Table and Checks")
 	}
 	run := checkRun{Checker: c.withDefaults(), results: make(chan result)}
-	defer run.probes.Wait()
+	defer run.running.Wait()
 	tick := time.NewTicker(run.Interval)
 	defer tick.Stop()
 	run.startRound(ctx)
@@ -115,44 +115,44 @@ func positiveOr[T int | time.Duration](value, fallback T) T {
 
 type checkRun struct {
 	Checker
-	watches map[string]*watch
+	states  map[string]*checkState
 	results chan result
-	probes  sync.WaitGroup
+	running sync.WaitGroup
 }
 
 func (c *checkRun) startRound(ctx context.Context) {
-	watches := map[string]*watch{}
+	states := map[string]*checkState{}
 	for _, check := range c.Checks() {
 		host, _ := hostname.Key(check.Host)
-		if watches[host] != nil {
+		if states[host] != nil {
 			continue
 		}
-		w := c.watches[host]
+		w := c.states[host]
 		if w == nil {
-			w = new(watch)
+			w = new(checkState)
 		}
-		watches[host] = w
+		states[host] = w
 		if w.busy {
 			continue
 		}
 		w.busy = true
-		c.probes.Go(func() {
+		c.running.Go(func() {
 			select {
-			case c.results <- result{host, w, c.probe(ctx, check)}:
+			case c.results <- result{host, w, c.runCheck(ctx, check)}:
 			case <-ctx.Done():
 			}
 		})
 	}
-	for host := range c.watches {
-		if watches[host] == nil {
+	for host := range c.states {
+		if states[host] == nil {
 			c.Table.dropCheckResult(host)
 			c.Table.SetUp(host, Active)
 		}
 	}
-	c.watches = watches
+	c.states = states
 }
 
-func (c *checkRun) probe(ctx context.Context, check Check) error {
+func (c *checkRun) runCheck(ctx context.Context, check Check) error {
 	if c.Jitter > 0 {
 		select {
 		case <-time.After(rand.N(c.Jitter)):
@@ -175,7 +175,7 @@ func (c *checkRun) probe(ctx context.Context, check Check) error {
 	if check.Probe != nil {
 		err = check.Probe(ctx)
 	} else {
-		err = probeURL(ctx, c.Base, check.URL)
+		err = checkURL(ctx, c.Base, check.URL)
 	}
 	// net/http does not say that it was the resolver that took too long.
 	if name := resolving.Load(); name != nil && err != nil && ctx.Err() != nil {
@@ -185,8 +185,8 @@ func (c *checkRun) probe(ctx context.Context, check Check) error {
 }
 
 func (c *checkRun) record(r result) {
-	w := r.watch
-	if c.watches[r.host] != w {
+	w := r.state
+	if c.states[r.host] != w {
 		return // the check went away while it ran
 	}
 	w.busy = false

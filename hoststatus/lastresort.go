@@ -46,11 +46,11 @@ func (t *Table) Hasten(scope, addr string) {
 		return
 	}
 	now, due := v.time().Sub(r.opened), time.Duration(r.probeAfter.Load())
-	if h := r.haste.Load(); h.covers(now) {
+	if h := r.earlyProbes.Load(); h.covers(now) {
 		due = h.until
 	}
 	if now < due && time.Duration(r.resortTurn.Load()) <= now+1 {
-		r.haste.Store(&haste{now, due})
+		r.earlyProbes.Store(&earlyProbes{now, due})
 		r.probeAfter.Store(int64(now))
 	}
 }
@@ -60,15 +60,15 @@ func (t *Table) Hasten(scope, addr string) {
 // request that can afford to lose the attempt should claim it.
 func (v *View) Hastened(addr string) bool {
 	r := v.down[addr]
-	return r != nil && r.haste.Load() != nil && r.haste.Load().covers(v.time().Sub(r.opened))
+	return r != nil && r.earlyProbes.Load() != nil && r.earlyProbes.Load().covers(v.time().Sub(r.opened))
 }
 
-// A haste is a period of early probes. Its times count from record.opened.
-type haste struct{ since, until time.Duration }
+// An earlyProbes is a period of early probes. Its times count from record.opened.
+type earlyProbes struct{ since, until time.Duration }
 
-func (h *haste) covers(t time.Duration) bool { return h != nil && t < h.until }
+func (h *earlyProbes) covers(t time.Duration) bool { return h != nil && t < h.until }
 
 // nextProbe returns when to probe again, after an early probe that ended now.
-func (h *haste) nextProbe(now time.Duration) time.Duration {
+func (h *earlyProbes) nextProbe(now time.Duration) time.Duration {
 	return min(later(now, max(now-h.since, hastenedWait)), h.until)
 }

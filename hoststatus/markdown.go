@@ -36,8 +36,8 @@ type record struct {
 	// probe pushes it forward, which is what keeps probes one at a time.
 	probeAfter atomic.Int64
 
-	resortTurn atomic.Int64          // after opened; see LastResortTurn
-	haste      atomic.Pointer[haste] // nil unless Hasten has been called
+	resortTurn  atomic.Int64                // after opened; see LastResortTurn
+	earlyProbes atomic.Pointer[earlyProbes] // nil unless Hasten has been called
 
 	// Guarded by table.mu.
 	failures int
@@ -212,7 +212,7 @@ func (p Probe) Fail() {
 	if r == nil {
 		return
 	}
-	switch now, h := r.table.Now().Sub(r.opened), r.haste.Load(); {
+	switch now, h := r.table.Now().Sub(r.opened), r.earlyProbes.Load(); {
 	case p.claimed == lastResort:
 		r.resortTurn.Store(int64(later(now, r.retryTime)))
 	case h.covers(p.claimed):
@@ -233,7 +233,7 @@ func (p Probe) Cancel() {
 		return
 	}
 	next := p.claimed
-	if h := r.haste.Load(); h.covers(p.claimed) {
+	if h := r.earlyProbes.Load(); h.covers(p.claimed) {
 		next = h.nextProbe(r.table.Now().Sub(r.opened))
 	}
 	r.probeAfter.CompareAndSwap(int64(later(p.claimed, probeTimeout)), int64(next))

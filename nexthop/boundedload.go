@@ -39,11 +39,11 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	}
 	g := &pl.groups[m.group]
 	bound := boundFor(pl.opts.LoadFactor, totalLoad(counters.byGroup[m.group]), g.weight)
-	if !bound.reachedBy(float64(m.weight), load) && (r.health.AllUp() || !r.inflated(bound, g, counters.seats[m.group], view)) {
+	if !bound.reachedBy(float64(m.weight), load) && (r.health.AllUp() || !r.boundIncludesDownParent(bound, g, counters.byPosition[m.group], view)) {
 		return nowhere
 	}
 	// Only now is it worth finding out who cannot take a share.
-	history := r.returns()
+	history := r.returnHistory()
 	if r.past != nil || g.hasSelf || !r.health.AllUp() || pl.opts.SlowStart > 0 && history.Recent(pl.opts.SlowStart) {
 		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(float64(m.weight), load) {
 			return nowhere
@@ -51,18 +51,18 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	}
 	// The walk needs a limit, because loads change while it goes on. This one is
 	// enough to go round a list, or to exhaust JumpHash's draws.
-	seats := counters.seats[m.group]
+	byPosition := counters.byPosition[m.group]
 	for i := range g.walk(pl.policy, r.seedOf(int(m.group)), (jumpDraws+1)*len(g.list)) {
-		if s := &seats[i]; !bound.reachedBy(s.weight, s.load.Count()) && s.weight != 0 && r.canTakeLoad(g.list[i], view, &history) {
+		if s := &byPosition[i]; !bound.reachedBy(s.weight, s.load.Count()) && s.weight != 0 && r.canTakeLoad(g.list[i], view, &history) {
 			return g.list[i]
 		}
 	}
 	return nowhere
 }
 
-// A seat is all that the search for a stand-in reads of a parent that is full. A
+// A weightedLoad is all that the search for a stand-in reads of a parent that is full. A
 // hot key passes dozens of those, so they are kept small and side by side.
-type seat struct {
+type weightedLoad struct {
 	load   *overload.Load
 	weight float64 // zero if it has no share of this group
 }
@@ -80,10 +80,10 @@ func totalLoad(loads []*overload.Load) (total int) {
 	return total
 }
 
-// inflated reports whether a bound counts a parent that is past it and out of
+// boundIncludesDownParent reports whether a bound counts a parent that is past it and out of
 // service. One that hangs or drains can hold enough to lift it for all the rest.
-func (r *Route) inflated(bound loadBound, g *group, seats []seat, view *hoststatus.View) bool {
-	for i, s := range seats {
+func (r *Route) boundIncludesDownParent(bound loadBound, g *group, byPosition []weightedLoad, view *hoststatus.View) bool {
+	for i, s := range byPosition {
 		if s.weight != 0 && bound.reachedBy(s.weight, s.load.Count()-1) && !r.canStandIn(g.list[i], view) {
 			return true
 		}
@@ -94,7 +94,7 @@ func (r *Route) inflated(bound loadBound, g *group, seats []seat, view *hoststat
 func (r *Route) boundAmongServing(g *group, loads []*overload.Load, view *hoststatus.View, history *overload.History) loadBound {
 	pl := r.pool.plan
 	inFlight, weight := 0, 0.0
-	for _, id := range g.sharers {
+	for _, id := range g.weighted {
 		if id == r.current || r.canTakeLoad(id, view, history) {
 			inFlight += loads[id].Count()
 			weight += float64(pl.members[id].weight)
@@ -107,7 +107,7 @@ func (r *Route) canTakeLoad(id memberID, view *hoststatus.View, history *overloa
 	if !r.canStandIn(id, view) {
 		return false
 	}
-	how, _ := r.withholds(id, history)
+	how, _ := r.warmingForKey(id, history)
 	return how == 0
 }
 
@@ -131,7 +131,7 @@ func (d *layoutBuilder) weigh() {
 				}
 			}
 			if m.weight == 0 {
-				m.group, g.sharers, g.hasSelf = uint8(index), append(g.sharers, id), g.hasSelf || m.selfDetected
+				m.group, g.weighted, g.hasSelf = uint8(index), append(g.weighted, id), g.hasSelf || m.selfDetected
 			}
 			if int(m.group) == index {
 				m.weight += float32(weight)

@@ -15,7 +15,7 @@ func (r *Route) spendRetry() bool {
 		return true
 	}
 	now := r.health.Now()
-	if r.owesFirstAttempt() {
+	if r.onlyStandInTried() {
 		r.budget().Overdraw(share, now)
 		return true
 	}

@@ -41,7 +41,7 @@ func (r *Route) findCause() Cause {
 	switch {
 	case r.health == nil || !r.pool.plan.hasUsableMember():
 		return NoParents
-	case len(r.account().markedDown()) > 0:
+	case len(r.hopHealth().markedDown()) > 0:
 		return AllMarkedDown
 	}
 	return AllDown

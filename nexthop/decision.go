@@ -160,14 +160,14 @@ func (r *Route) judgeSilence(unsent bool) Decision {
 
 // record tells the health table, and completes d with what came of that.
 func (r *Route) record(d *Decision, o Outcome, blameless bool) {
-	parent := r.account()
+	parent := r.hopHealth()
 	r.probe = hoststatus.Probe{}
 	switch probing := parent.probe != (hoststatus.Probe{}); {
 	case blameless:
 		d.Failure = false
 		parent.probe.Cancel()
 	case probing && o > 0 && !slices.Contains(r.pool.plan.retry.MarkdownCodes, int(o)):
-		if d.Restore = parent.probe.Succeed(); d.Restore && r.resorting && !r.searched {
+		if d.Restore = parent.probe.Succeed(); d.Restore && r.resorting && !r.transportPicks {
 			parent.hastenAll()
 		}
 	case probing, d.Failure:
@@ -175,9 +175,9 @@ func (r *Route) record(d *Decision, o Outcome, blameless bool) {
 	}
 }
 
-// An account is where the failures of one hop are counted. It outlives the
+// A hopHealth is where the failures of one hop are counted. It outlives the
 // Route, for a dial that fails after its request has ended.
-type account struct {
+type hopHealth struct {
 	pool       *Pool
 	health     *hoststatus.Table
 	member     memberID
@@ -185,9 +185,11 @@ type account struct {
 	lastResort bool
 }
 
-func (r *Route) account() account { return account{r.pool, r.health, r.current, r.probe, r.resorting} }
+func (r *Route) hopHealth() hopHealth {
+	return hopHealth{r.pool, r.health, r.current, r.probe, r.resorting}
+}
 
-func (a account) fail(o Outcome) (counted, markedDown bool) {
+func (a hopHealth) fail(o Outcome) (counted, markedDown bool) {
 	pl := a.pool.plan
 	if a.lastResort {
 		// It has done the work of any probe that was due.

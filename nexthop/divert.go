@@ -24,7 +24,7 @@ func (d Diversion) String() string { return nameOf(d, "none", "bounded load", "s
 // takeProtected is how Next moves on if any protection from overload is on.
 func (r *Route) takeProtected() bool {
 	first := !r.begun
-	if r.takeUsual() {
+	if r.takeFirstIfAllUp() {
 		view := r.view()
 		r.divert(&view)
 	} else if !r.takeNext() {
@@ -48,7 +48,7 @@ func (r *Route) advance(view *hoststatus.View) bool {
 		r.current, r.diverted = r.passed, 0
 		resumed = r.usable(&pl.members[r.current], view)
 	}
-	if !resumed && (r.onlyResortsExist(view) || !r.advanceInOrder(view)) {
+	if !resumed && (r.allParentsDown(view) || !r.advanceInOrder(view)) {
 		return r.mayResort && r.advanceToLastResort(view)
 	}
 	// A stand-in that got the request may have used up a retry, so the parent
@@ -82,16 +82,16 @@ func (r *Route) divert(view *hoststatus.View) {
 	}
 }
 
-// owesFirstAttempt reports whether the only attempt sent so far went to a
+// onlyStandInTried reports whether the only attempt sent so far went to a
 // stand-in. The parent that was passed over might have answered it, so nothing
 // but the request's own safety may keep the request from that parent.
-func (r *Route) owesFirstAttempt() bool { return r.diverted != 0 && !r.reachedBefore }
+func (r *Route) onlyStandInTried() bool { return r.diverted != 0 && !r.reachedBefore }
 
 // standInFailed reports whether a request that would stop for the given reason
 // must go on to the parent that was passed over. A sick parent answers quickly,
 // so it always has room, and its errors count even if they are not retry codes.
 func (r *Route) standInFailed(stop Reason, o Outcome, unsent bool) bool {
-	if !r.owesFirstAttempt() {
+	if !r.onlyStandInTried() {
 		return false
 	}
 	sick := o >= http.StatusInternalServerError || o == http.StatusTooManyRequests
@@ -107,14 +107,14 @@ func (r *Route) canStandIn(id memberID, view *hoststatus.View) bool {
 // diversionNotes explains each diversion that the rest of the route would make.
 func (r Route) diversionNotes() (notes []Note) {
 	r.detach()
-	pl, view, history := r.pool.plan, r.view(), r.returns()
+	pl, view, history := r.pool.plan, r.view(), r.returnHistory()
 	for r.advance(&view) {
 		var why string
 		switch r.diverted {
 		case BoundedLoad:
 			why = fmt.Sprintf("its %d requests in flight reach %g times its share", pl.loadsIn(r.health).byMember[r.passed].Count(), pl.opts.LoadFactor)
 		case SlowStart:
-			_, ago := r.withholds(r.passed, &history)
+			_, ago := r.warmingForKey(r.passed, &history)
 			why = fmt.Sprintf("it came into service %s ago, and regains this key in %s", roughly(ago), roughly(r.keyDelay()-ago))
 		default:
 			continue

@@ -40,10 +40,10 @@ func (f *InFlight) End() {
 
 // memberLoads are the counters that one table has for a layout's members.
 type memberLoads struct {
-	table    *hoststatus.Table
-	byMember []*overload.Load
-	byGroup  [][]*overload.Load // of each group's sharers
-	seats    [][]seat           // of each group's list, if its load is bounded
+	table      *hoststatus.Table
+	byMember   []*overload.Load
+	byGroup    [][]*overload.Load // of each group's weighted
+	byPosition [][]weightedLoad   // of each group's list, if its load is bounded
 }
 
 // loadsIn returns each member's counter. They are looked up on first use, since
@@ -52,22 +52,22 @@ func (l *layout) loadsIn(table *hoststatus.Table) *memberLoads {
 	if known := l.loads.Load(); known != nil && known.table == table {
 		return known
 	}
-	loads := &memberLoads{table, make([]*overload.Load, len(l.members)), make([][]*overload.Load, len(l.groups)), make([][]seat, len(l.groups))}
+	loads := &memberLoads{table, make([]*overload.Load, len(l.members)), make([][]*overload.Load, len(l.groups)), make([][]weightedLoad, len(l.groups))}
 	for i := range l.members {
 		loads.byMember[i] = overload.Of(table).Loads.Of(l.members[i].key)
 	}
 	for i := range l.groups {
-		if l.groups[i].sharers == nil {
+		if l.groups[i].weighted == nil {
 			continue
 		}
 		for _, id := range l.groups[i].list {
-			s := seat{load: loads.byMember[id]}
+			s := weightedLoad{load: loads.byMember[id]}
 			if m := &l.members[id]; int(m.group) == i {
 				s.weight = float64(m.weight)
 			}
-			loads.seats[i] = append(loads.seats[i], s)
+			loads.byPosition[i] = append(loads.byPosition[i], s)
 		}
-		for _, id := range l.groups[i].sharers {
+		for _, id := range l.groups[i].weighted {
 			loads.byGroup[i] = append(loads.byGroup[i], loads.byMember[id])
 		}
 	}

@@ -23,9 +23,9 @@ type resort struct {
 	peer bool
 }
 
-// onlyResortsExist reports whether a route that has yet to begin should leave
+// allParentsDown reports whether a route that has yet to begin should leave
 // even the probes that are due to the last resort, which bounds the wait for them all.
-func (r *Route) onlyResortsExist(view *hoststatus.View) bool {
+func (r *Route) allParentsDown(view *hoststatus.View) bool {
 	pl := r.pool.plan
 	if !r.mayResort || r.current != nowhere || pl.goDirect {
 		return false
@@ -150,7 +150,7 @@ func (r *Route) probingEarly() bool {
 
 // markedDown returns the parents of the pool that are marked down, and whose host
 // status is up.
-func (a account) markedDown() (members []*member) {
+func (a hopHealth) markedDown() (members []*member) {
 	pl, view := a.pool.plan, a.health.View(a.pool.own.name)
 	for i := range pl.members {
 		if m := &pl.members[i]; view.HasMarkdown(m.key) && pl.statusOf(m, &view) == 0 {
@@ -162,7 +162,7 @@ func (a account) markedDown() (members []*member) {
 
 // hastenAll follows a last resort that has worked. The other parents have
 // probably come back too, and this one should not carry their load for minutes.
-func (a account) hastenAll() {
+func (a hopHealth) hastenAll() {
 	for _, m := range a.markedDown() {
 		a.health.Hasten(a.pool.own.name, m.key)
 	}

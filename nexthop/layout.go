@@ -47,9 +47,9 @@ type group struct {
 	shadowed []memberID // those whose ring points all went to a namesake
 
 	// These are set only if the group's load is bounded.
-	sharers []memberID // those that have their weight in this group, once each
-	weight  float64    // of them all
-	hasSelf bool       // one of them is this host
+	weighted []memberID // those that have their weight in this group, once each
+	weight   float64    // of them all
+	hasSelf  bool       // one of them is this host
 }
 
 // jumpDraws is how many times JumpHash draws for each member of a group.

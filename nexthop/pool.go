@@ -111,7 +111,7 @@ func (p *Pool) start(r *Route, req *Request) {
 		r.seed = clientNumber(req.Client)
 	}
 	if pl.protected && pl.opts.SlowStart > 0 {
-		r.ramp = pl.rampPlace(req, r.seed)
+		r.slowStartOffset = pl.slowStartOffset(req, r.seed)
 	}
 }
 

@@ -18,17 +18,17 @@ type Route struct {
 	seed   uint64            // the key's hash, or where a list policy starts
 	cursor
 
-	probe         hoststatus.Probe // held while the current hop is a probe
-	retries       retryCounts
-	repeat        repeatability
-	pending       bool // the current hop has not been reported
-	unreached     bool // the hop last reported never got the request
-	reachedBefore bool // some hop has got it, and failed
-	mayResort     bool // see AllowLastResort
-	probed        bool // some hop has been a probe
-	searched      bool // a Transport picks among the last resorts, and hastens probes
-	cause         Cause
-	ramp          uint16 // see rampPlace
+	probe           hoststatus.Probe // held while the current hop is a probe
+	retries         retryCounts
+	repeat          repeatability
+	pending         bool // the current hop has not been reported
+	unreached       bool // the hop last reported never got the request
+	reachedBefore   bool // some hop has got it, and failed
+	mayResort       bool // see AllowLastResort
+	probed          bool // some hop has been a probe
+	transportPicks  bool // a Transport picks among the last resorts, and hastens probes
+	cause           Cause
+	slowStartOffset uint16 // see slowStartOffset
 
 	url URL // only for a Ranker
 }
@@ -76,7 +76,7 @@ func (r *Route) Next() (hop Hop, ok bool) {
 	if pl.protected {
 		ok = r.takeProtected()
 	} else {
-		ok = r.takeUsual() || r.takeNext()
+		ok = r.takeFirstIfAllUp() || r.takeNext()
 	}
 	if !ok {
 		return Hop{}, false
@@ -91,8 +91,8 @@ func (r *Route) Next() (hop Hop, ok bool) {
 	return r.hop(), true
 }
 
-// takeUsual is the short cut for a first hop while nothing is down.
-func (r *Route) takeUsual() bool {
+// takeFirstIfAllUp is the short cut for a first hop while nothing is down.
+func (r *Route) takeFirstIfAllUp() bool {
 	if r.begun {
 		return false
 	}
@@ -123,7 +123,7 @@ func (r *Route) takeNext() (ok bool) {
 		case !more || r.current == direct:
 			return more
 		case r.resorting:
-			if !r.searched {
+			if !r.transportPicks {
 				r.claimResort()
 			}
 			return true

@@ -12,11 +12,11 @@ import (
 
 const maxSlowStart = overload.ReturnMemory
 
-// rampPlace returns how far into a slow start the request's key comes back, in
+// slowStartOffset returns how far into a slow start the request's key comes back, in
 // 65,536ths. It is the same for every parent, so that parents which return
 // together do not trade keys. The mixing makes it independent of the key's place
 // on the ring.
-func (pl *plan) rampPlace(req *Request, seed uint64) uint16 {
+func (pl *plan) slowStartOffset(req *Request, seed uint64) uint16 {
 	if !pl.policy.hashes() && pl.policy != ClientIP {
 		seed = pl.sum(req)
 	}
@@ -25,14 +25,16 @@ func (pl *plan) rampPlace(req *Request, seed uint64) uint16 {
 
 // keyDelay returns how long after its return a parent regains the request's key.
 func (r *Route) keyDelay() time.Duration {
-	return r.pool.plan.opts.SlowStart * time.Duration(int(r.ramp)+1) >> 16
+	return r.pool.plan.opts.SlowStart * time.Duration(int(r.slowStartOffset)+1) >> 16
 }
 
-func (r *Route) returns() overload.History { return overload.HistoryOf(r.health, r.pool.own.name) }
+func (r *Route) returnHistory() overload.History {
+	return overload.HistoryOf(r.health, r.pool.own.name)
+}
 
-// withholds returns how and when a member returned, if it has yet to regain the
+// warmingForKey returns how and when a member returned, if it has yet to regain the
 // request's key, and otherwise zero.
-func (r *Route) withholds(id memberID, history *overload.History) (how overload.Return, ago time.Duration) {
+func (r *Route) warmingForKey(id memberID, history *overload.History) (how overload.Return, ago time.Duration) {
 	pl := r.pool.plan
 	if pl.opts.SlowStart == 0 {
 		return 0, 0
@@ -44,8 +46,8 @@ func (r *Route) withholds(id memberID, history *overload.History) (how overload.
 // hop was away. It returns nowhere if the hop has regained the key, or if no
 // other member had it.
 func (r *Route) warmStandIn(view *hoststatus.View) memberID {
-	history := r.returns()
-	how, ago := r.withholds(r.current, &history)
+	history := r.returnHistory()
+	how, ago := r.warmingForKey(r.current, &history)
 	if how == 0 {
 		return nowhere
 	}

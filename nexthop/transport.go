@@ -155,7 +155,7 @@ func (t *Transport) roundTrip(r *http.Request, goDirect bool) (*http.Response, *
 	if last == nil {
 		return nil, nil, tx.failure()
 	}
-	tx.doubtMarkdowns(last.resp.StatusCode)
+	tx.hastenIfURLAtFault(last.resp.StatusCode)
 	return last.resp, nil, nil
 }
 

@@ -16,7 +16,7 @@ type attempt struct {
 	transport *Transport
 	hop       Hop
 	pool      *Pool
-	account   account
+	hopHealth hopHealth
 	traces    traces
 	ctx       hopContext
 	began     time.Time // zero unless it is traced or a last resort

@@ -44,7 +44,7 @@ func (a *attempt) DialFailed(f *upstream.Failure) {
 	case res.blamed():
 		late := a.describe(res)
 		late.Decision.Reason = GaveUp
-		late.Decision.Failure, late.Decision.Markdown = a.account.fail(res.outcome)
+		late.Decision.Failure, late.Decision.Markdown = a.hopHealth.fail(res.outcome)
 		a.traces.lateFailure(a.ctx.Context, late)
 	}
 }
@@ -62,7 +62,7 @@ func (a *attempt) judge(f *upstream.Failure) result {
 		res.outcome, res.blameless = NoConnection, true
 	case upstream.Dial, upstream.Handshake:
 		res.outcome = NoConnection
-		res.blameless = upstream.IsLocal(f.Err) || a.askedForTLSInVain(f.Err) ||
+		res.blameless = upstream.IsLocal(f.Err) || a.sentTLSToPlainParent(f.Err) ||
 			f.Kind == upstream.Handshake && (tunneled || a.siteName && !upstream.IsTimeout(f.Err))
 	case upstream.Tunnel:
 		if status, ok := errors.AsType[upstream.TunnelRefusedError](f.Err); ok {
@@ -88,9 +88,9 @@ func (a *attempt) judge(f *upstream.Failure) result {
 	return res
 }
 
-// askedForTLSInVain reports whether the request's scheme has taken TLS to a
+// sentTLSToPlainParent reports whether the request's scheme has taken TLS to a
 // parent that does not speak it.
-func (a *attempt) askedForTLSInVain(err error) bool {
+func (a *attempt) sentTLSToPlainParent(err error) bool {
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	return notTLS && a.hop.Scheme == ""
 }

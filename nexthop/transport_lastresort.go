@@ -170,15 +170,15 @@ func (s *search) tally(resorts []resort) (connected []resort, pending bool, fail
 	return connected, pending, s.answers[resorts[0].id]
 }
 
-// hastenOthers is [account.hastenAll] for just the parents that connect or refuse
+// hastenOthers is [hopHealth.hastenAll] for just the parents that connect or refuse
 // at once, if that can be found out.
 func (a *attempt) hastenOthers() {
 	if a.transport.foreign() {
-		a.account.hastenAll()
+		a.hopHealth.hastenAll()
 		return
 	}
-	health, scope := a.account.health, a.account.pool.own.name
-	for _, m := range a.account.markedDown() {
+	health, scope := a.hopHealth.health, a.hopHealth.pool.own.name
+	for _, m := range a.hopHealth.markedDown() {
 		a.transport.pool.Knock(a.ctx.Context, m.hop.Addr, func(f *upstream.Failure) {
 			if f == nil || upstream.IsRefused(f.Err) {
 				health.Hasten(scope, m.key)
@@ -187,9 +187,9 @@ func (a *attempt) hastenOthers() {
 	}
 }
 
-// doubtMarkdowns hastens the probes of the parents that the request has marked
+// hastenIfURLAtFault hastens the probes of the parents that the request has marked
 // down, if no hop did any better. The fault may lie with that one URL.
-func (tx *transaction) doubtMarkdowns(status int) {
+func (tx *transaction) hastenIfURLAtFault(status int) {
 	for _, a := range tx.markedByCode {
 		if pl := a.pool.plan; !pl.opts.NoLastResort && slices.Contains(pl.retry.MarkdownCodes, status) {
 			a.health.Hasten(a.pool.own.name, pl.members[a.member].key)

@@ -23,11 +23,11 @@ type transaction struct {
 
 	current      *attempt // begun, and not yet reported
 	failed       []Attempt
-	answered     bool      // some hop has given a response
-	cutShort     int       // attempts that were sent, and ended by shorten's limit
-	markedByCode []account // the parents that this request's status codes have marked down
-	search       *search   // nil until the last resort
-	again        *attempt  // if set, its hop is to be tried once more
+	answered     bool        // some hop has given a response
+	cutShort     int         // attempts that were sent, and ended by shorten's limit
+	markedByCode []hopHealth // the parents that this request's status codes have marked down
+	search       *search     // nil until the last resort
+	again        *attempt    // if set, its hop is to be tried once more
 }
 
 // begin checks the request and routes it. A request that no hop could be sent
@@ -61,7 +61,7 @@ func (t *Transport) begin(tx *transaction, r *http.Request) error {
 	}
 	tx.strategy, tx.route = req.Strategy, strategy.Route(req)
 	tx.route.AllowLastResort()
-	tx.route.searched = true
+	tx.route.transportPicks = true
 	return nil
 }
 
@@ -106,7 +106,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	case tx.route.probingEarly():
 		tx.shorten(&limits, true)
 	}
-	a := &attempt{transport: t, hop: hop, unreachable: limits.unreachable, pool: tx.route.Pool(), traces: tx.traces, account: tx.route.account()}
+	a := &attempt{transport: t, hop: hop, unreachable: limits.unreachable, pool: tx.route.Pool(), traces: tx.traces, hopHealth: tx.route.hopHealth()}
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight, tx.current = tx.route.Track(), a
 	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
@@ -141,7 +141,7 @@ func (tx *transaction) report(a *attempt, res result) (retry bool) {
 		a.hastenOthers()
 	}
 	if done.Decision.Markdown && res.outcome > 0 {
-		tx.markedByCode = append(tx.markedByCode, a.account)
+		tx.markedByCode = append(tx.markedByCode, a.hopHealth)
 	}
 	tx.answered = tx.answered || res.outcome > 0
 	tx.traces.done(tx.request.Context(), done)

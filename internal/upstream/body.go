@@ -257,9 +257,9 @@ func (r *bodyReader) failure() error {
 	return r.stream.err
 }
 
-// harmless reports whether a request that began then was too short and quick for
+// cannotProvokeReset reports whether a request that began then was too short and quick for
 // a healthy server to have reset the connection over it. Its body may be nil.
-func harmless(r *http.Request, body *bodyReader, began time.Time) bool {
+func cannotProvokeReset(r *http.Request, body *bodyReader, began time.Time) bool {
 	const shortHead, shortBody, quickUpload = 8 << 10, 64 << 10, time.Second
 
 	head := len(r.Method) + len(r.Host) + len(r.URL.RequestURI())

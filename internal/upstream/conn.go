@@ -11,12 +11,12 @@ import (
 
 // A conn is a connection of a pool.
 type conn struct {
-	wire  *wire
-	tls   *tls.ConnectionState // nil without TLS
-	http2 bool
-	born  time.Time
-	pool  *Pool
-	group *group
+	wire    *wire
+	tls     *tls.ConnectionState // nil without TLS
+	http2   bool
+	created time.Time
+	pool    *Pool
+	group   *group
 
 	unstarted atomic.Int32 // HTTP/2 leases whose streams net/http does not count yet
 

@@ -248,7 +248,7 @@ func (d *dialer) dialStaggered(ctx context.Context, addrs []netip.Addr, port str
 	results, gone := make(chan dialed), make(chan struct{})
 	defer close(gone)
 	started := map[string]netip.Addr{}
-	var telling dialed
+	var reported dialed
 	for running := 0; running > 0 || len(addrs) > 0; {
 		var next <-chan time.Time
 		if len(addrs) > 0 {
@@ -264,10 +264,10 @@ func (d *dialer) dialStaggered(ctx context.Context, addrs []netip.Addr, port str
 				return r.conn, started[r.addr], nil
 			}
 			// That this host has no IPv6 says the least about why a dial failed.
-			if telling.err == nil || started[telling.addr].Is6() && isAny(telling.err, unroutable) {
-				telling = r
+			if reported.err == nil || started[reported.addr].Is6() && isAny(reported.err, unroutable) {
+				reported = r
 			}
 		}
 	}
-	return nil, netip.Addr{}, telling.err
+	return nil, netip.Addr{}, reported.err
 }

@@ -104,7 +104,7 @@ func (s *foreignSend) run(ctx context.Context, base http.RoundTripper) (*http.Re
 	if gaveUp != nil {
 		err = gaveUp
 	}
-	return nil, s.explain(err, gaveUp != nil, harmless(out, body, began))
+	return nil, s.explain(err, gaveUp != nil, cannotProvokeReset(out, body, began))
 }
 
 // preventReplay leaves an http.Transport no way to send r twice. It would do so
@@ -199,8 +199,8 @@ func divertedTo(addr string, u *url.URL) bool {
 		(addr == proxy.Host || addr == hostname.Join(proxy.Hostname(), hostname.DefaultPort(proxy.Scheme)))
 }
 
-// explain says what err means. Modest is false if the request may have provoked a reset.
-func (s *foreignSend) explain(err error, gaveUp, modest bool) *Failure {
+// explain says what err means. Unprovoked is false if the request may have provoked a reset.
+func (s *foreignSend) explain(err error, gaveUp, unprovoked bool) *Failure {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch untraced := s.asked == 0 && s.got == 0; {
@@ -216,7 +216,7 @@ func (s *foreignSend) explain(err error, gaveUp, modest bool) *Failure {
 		return unsent(Stale, err)
 	case IsTimeout(err):
 		return &Failure{Kind: Silent, Err: err}
-	case s.got == 1 && !s.reused && !s.answered && modest && isReset(err):
+	case s.got == 1 && !s.reused && !s.answered && unprovoked && isReset(err):
 		return &Failure{Kind: Reset, Err: err}
 	}
 	return &Failure{Kind: Broken, Err: err}

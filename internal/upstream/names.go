@@ -18,8 +18,8 @@ const (
 	// maxStale is how long a name's last good addresses stand in for it.
 	maxStale = time.Hour
 
-	// patience is how long a lookup is waited for when there is an older result.
-	patience = 500 * time.Millisecond
+	// maxRefreshWait is how long a lookup is waited for when there is an older result.
+	maxRefreshWait = 500 * time.Millisecond
 )
 
 // A LookupFunc resolves a name, as [net.Resolver.LookupNetIP] does.
@@ -104,7 +104,7 @@ func (n *Names) await(ctx context.Context, e *name) {
 	var impatient <-chan time.Time
 	// A name that did not exist may be new, and is worth the whole wait.
 	if e.usable() || IsTimeout(e.err) {
-		impatient = time.After(time.Until(l.began.Add(patience)))
+		impatient = time.After(time.Until(l.began.Add(maxRefreshWait)))
 	}
 	l.waiting++
 	n.mu.Unlock()

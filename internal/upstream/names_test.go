@@ -38,7 +38,7 @@ func TestANameKeepsItsLastGoodAddresses(t *testing.T) {
 			for range 3 {
 				assert.Equal(t, "[192.0.2.2] false", lookUp())
 			}
-			assert.LessOrEqual(t, time.Since(began), patience)
+			assert.LessOrEqual(t, time.Since(began), maxRefreshWait)
 			time.Sleep(maxStale)
 			assert.Equal(t, "[] true", lookUp())
 		})

@@ -36,7 +36,7 @@ type Pool struct {
 	dialing  map[string]*dialsTo // by address
 	knocks   map[string][]*knock // by address, the oldest first
 	draining bool                // there has been no request since CloseIdle
-	doomed   []*conn             // to close once unlocked
+	toClose  []*conn             // to close once unlocked
 }
 
 // A key is what requests must have in common to share a connection.
@@ -86,10 +86,10 @@ func NewPool(base *http.Transport, cfg Config) *Pool {
 // unlock also closes what has been removed. That cannot be done under the lock,
 // because Close calls the connection's state hook.
 func (p *Pool) unlock() {
-	doomed := p.doomed
-	p.doomed = nil
+	toClose := p.toClose
+	p.toClose = nil
 	p.mu.Unlock()
-	for _, c := range doomed {
+	for _, c := range toClose {
 		c.close()
 	}
 }
@@ -137,7 +137,7 @@ func (p *Pool) take(g *group, now time.Time, inline, orRetired bool) (lease, boo
 	}
 	var found *conn
 	for _, c := range slices.Backward(g.ready) {
-		c.retired = c.retired || now.Sub(c.born) >= p.maxAge
+		c.retired = c.retired || now.Sub(c.created) >= p.maxAge
 		suits := (c.inline != nil) == inline
 		if (found == nil || suits) && (!c.retired || orRetired && c.http2) && p.hasRoom(c) {
 			if found = c; suits {
@@ -162,7 +162,7 @@ func (p *Pool) lend(c *conn, now time.Time) lease {
 	l := lease{conn: c, kept: c.kept, idle: -1}
 	if c.inIdle != nil {
 		l.idle = now.Sub(c.idleSince)
-		p.wake(c)
+		p.unmarkIdle(c)
 	}
 	if c.active++; c.http2 {
 		c.unstarted.Add(1)
@@ -180,7 +180,7 @@ func (p *Pool) adopt(c *conn, g *group) {
 	if c.http2 && p.keepAlive {
 		g.streams = max(c.room(), 1)
 	}
-	c.timer = time.AfterFunc(p.untilExpiry(c, c.born), func() {
+	c.timer = time.AfterFunc(p.untilExpiry(c, c.created), func() {
 		p.mu.Lock()
 		defer p.unlock()
 		c.retired = c.retired || c.inline != nil && c.inIdle != nil && readable(c.wire.Conn)
@@ -196,7 +196,7 @@ const inlineCheck = time.Second
 // untilExpiry returns when c should next be checked for being too old or too idle.
 // Requests leave the timer alone, and it catches up when it fires.
 func (p *Pool) untilExpiry(c *conn, now time.Time) time.Duration {
-	wait := p.maxAge - now.Sub(c.born)
+	wait := p.maxAge - now.Sub(c.created)
 	if wait <= 0 {
 		wait = time.Minute // it is busy, and will be reviewed when that ends
 	}
@@ -220,7 +220,7 @@ func (p *Pool) review(c *conn) {
 		return
 	}
 	g, now := c.group, time.Now()
-	c.retired = c.retired || now.Sub(c.born) >= p.maxAge
+	c.retired = c.retired || now.Sub(c.created) >= p.maxAge
 	for !c.retired && g.waiters.Len() > 0 && !g.mustYield(now) && p.hasRoom(c) {
 		p.serve(g.waiters.Front().Value.(*waiter), p.lend(c, now), nil)
 	}
@@ -231,15 +231,15 @@ func (p *Pool) review(c *conn) {
 	case c.retired, p.draining, !p.keepAlive, c.room() == 0:
 		p.remove(c)
 	case c.inIdle == nil:
-		p.rest(c, now)
+		p.markIdle(c, now)
 	case p.idleTimeout > 0 && now.Sub(c.idleSince) >= p.idleTimeout:
 		p.remove(c)
 	}
 	p.startDials(g.host, now)
 }
 
-// rest makes c idle, and closes the longest idle connection if that is too many.
-func (p *Pool) rest(c *conn, now time.Time) {
+// markIdle makes c idle, and closes the longest idle connection if that is too many.
+func (p *Pool) markIdle(c *conn, now time.Time) {
 	h := c.group.host
 	c.kept, c.idleSince, c.inIdle = true, now, p.idle.PushBack(c)
 	h.idle = append(h.idle, c)
@@ -254,8 +254,8 @@ func (p *Pool) rest(c *conn, now time.Time) {
 	}
 }
 
-// wake undoes rest.
-func (p *Pool) wake(c *conn) {
+// unmarkIdle undoes markIdle.
+func (p *Pool) unmarkIdle(c *conn) {
 	p.idle.Remove(c.inIdle)
 	c.inIdle = nil
 	c.group.host.idle = without(c.group.host.idle, c)
@@ -267,7 +267,7 @@ func (p *Pool) wake(c *conn) {
 func (p *Pool) remove(c *conn) {
 	g := c.group
 	if c.inIdle != nil {
-		p.wake(c)
+		p.unmarkIdle(c)
 	}
 	c.removed, g.ready = true, without(g.ready, c)
 	c.timer.Stop()
@@ -276,7 +276,7 @@ func (p *Pool) remove(c *conn) {
 	p.forgetIfUnused(g)
 	// One that net/http has ended may have been upgraded, and so be the caller's.
 	if !c.ended() {
-		p.doomed = append(p.doomed, c)
+		p.toClose = append(p.toClose, c)
 	}
 }
 

@@ -14,25 +14,25 @@ import (
 // protocols starts HTTP on open connections. Its transports never dial, shake
 // hands or pool: each only lends its settings to the connections made from it.
 type protocols struct {
-	transports map[dialect]*http.Transport
+	transports map[transportKey]*http.Transport
 	inline     bool // whether plain HTTP/1 connections start inline
 	raw        bool // the base never asks for gzip
 	h2, h2c    bool // whether HTTP/2 may be used with TLS, and is used without
 }
 
-type dialect struct{ http2, raw bool }
+type transportKey struct{ http2, raw bool }
 
 type wireKey struct{}
 
 func newProtocols(base *http.Transport, cfg Config) protocols {
 	p := protocols{
-		transports: map[dialect]*http.Transport{},
+		transports: map[transportKey]*http.Transport{},
 		inline:     canPeek && base.ResponseHeaderTimeout <= 0 && !base.DisableKeepAlives && base.MaxIdleConnsPerHost >= 0,
 		raw:        base.DisableCompression,
 		h2:         base.TLSClientConfig != nil && slices.Contains(base.TLSClientConfig.NextProtos, "h2"),
 		h2c:        base.Protocols != nil && base.Protocols.UnencryptedHTTP2() && !base.Protocols.HTTP1(),
 	}
-	for _, d := range []dialect{{false, false}, {false, true}, {true, false}, {true, true}} {
+	for _, d := range []transportKey{{false, false}, {false, true}, {true, false}, {true, true}} {
 		t := base.Clone()
 		t.Proxy, t.TLSNextProto, t.Protocols = nil, nil, new(http.Protocols)
 		t.MaxConnsPerHost = 0 // with a limit, net/http panics on closing a connection that it did not count
@@ -57,13 +57,13 @@ func (p *protocols) mayMultiplex(t Target) bool {
 
 // start begins HTTP on nc, or closes it.
 func (p *protocols) start(ctx context.Context, nc net.Conn, k key) (*conn, *Failure) {
-	c := &conn{wire: newWire(nc), born: time.Now(), http2: k.TLSName == "" && p.mayMultiplex(k.Target)}
+	c := &conn{wire: newWire(nc), created: time.Now(), http2: k.TLSName == "" && p.mayMultiplex(k.Target)}
 	if secure, ok := nc.(*tls.Conn); ok && k.TLSName != "" {
 		c.tls = new(secure.ConnectionState())
 		c.http2 = c.tls.NegotiatedProtocol == "h2"
 	}
 	if _, plain := nc.(*net.TCPConn); plain && !c.http2 && p.inline {
-		c.inline = newInline(c.wire, p.transports[dialect{}], func() { c.count(0, 0) })
+		c.inline = newInline(c.wire, p.transports[transportKey{}], func() { c.count(0, 0) })
 		return c, nil
 	}
 	var err error
@@ -79,7 +79,7 @@ func (p *protocols) start(ctx context.Context, nc net.Conn, k key) (*conn, *Fail
 }
 
 func (p *protocols) newClient(ctx context.Context, c *conn, k key) (*http.ClientConn, error) {
-	return p.transports[dialect{c.http2, k.raw}].NewClientConn(context.WithValue(ctx, wireKey{}, c.wire), "http", k.Addr)
+	return p.transports[transportKey{c.http2, k.raw}].NewClientConn(context.WithValue(ctx, wireKey{}, c.wire), "http", k.Addr)
 }
 
 // awaitSettings waits to hear from an HTTP/2 server. Until then net/http would

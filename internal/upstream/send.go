@@ -125,7 +125,7 @@ func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, 
 	s.body.revoke()
 	f := s.explain(err, Abandoned(out))
 	if Abandoned(x.Request) == nil {
-		p.learn(&s, f)
+		p.dropSuspectConns(&s, f)
 	}
 	return nil, f
 }
@@ -172,14 +172,14 @@ func (s *send) explain(err, gaveUp error) *Failure {
 		f.Kind = Stale
 	case f.Unsent && s.tls != nil:
 		f.Kind = Handshake // in TLS 1.3, a server turns a client away after that seemed done
-	case f.Unsent, isReset(broke) && harmless(s.request, s.body, s.began):
+	case f.Unsent, isReset(broke) && cannotProvokeReset(s.request, s.body, s.began):
 		f.Kind = Reset
 	}
 	return f
 }
 
-// learn spares later requests the failure of this one.
-func (p *Pool) learn(s *send, f *Failure) {
+// dropSuspectConns spares later requests the failure of this one.
+func (p *Pool) dropSuspectConns(s *send, f *Failure) {
 	switch {
 	case f.Kind == Silent && IsTimeout(f.Err):
 		if s.wire.read.Load() == s.read {

@@ -17,12 +17,12 @@ const shareDialFor = time.Second
 // A dial is a connection being made. It outlives the request that started it:
 // the connection is still of use, and a failure is still evidence.
 type dial struct {
-	ctx    context.Context
-	cancel context.CancelFunc
-	addr   string
-	peers  *dialsTo
-	began  time.Time
-	wanted func() bool // somebody waits for it; called under the pool's lock
+	ctx      context.Context
+	cancel   context.CancelFunc
+	addr     string
+	sameAddr *dialsTo
+	began    time.Time
+	wanted   func() bool // somebody waits for it; called under the pool's lock
 
 	// For a dial of a group.
 	waiters   []*waiter
@@ -39,10 +39,10 @@ func (p *Pool) newDial(ctx context.Context, addr string, now time.Time) *dial {
 	if p.dialing[addr] == nil {
 		p.dialing[addr] = new(dialsTo)
 	}
-	d := &dial{addr: addr, began: now, peers: p.dialing[addr]}
+	d := &dial{addr: addr, began: now, sameAddr: p.dialing[addr]}
 	d.ctx, d.cancel = context.WithDeadline(context.WithoutCancel(ctx), now.Add(p.dialTimeout))
 	p.dials[d] = struct{}{}
-	d.peers.count++
+	d.sameAddr.count++
 	return d
 }
 
@@ -52,7 +52,7 @@ func (p *Pool) endDial(d *dial) (canceled bool) {
 		return true
 	}
 	delete(p.dials, d)
-	if d.peers.count--; d.peers.count == 0 {
+	if d.sameAddr.count--; d.sameAddr.count == 0 {
 		delete(p.dialing, d.addr)
 	}
 	d.cancel()
@@ -65,8 +65,8 @@ func (p *Pool) endDial(d *dial) (canceled bool) {
 func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
 	switch canceled := p.endDial(d); {
 	case f == nil:
-		d.peers.connected = time.Now()
-	case canceled, IsTimeout(f.Err) && d.peers.connected.After(d.began):
+		d.sameAddr.connected = time.Now()
+	case canceled, IsTimeout(f.Err) && d.sameAddr.connected.After(d.began):
 		return unsent(Queued, f.Err)
 	}
 	return f
@@ -89,7 +89,7 @@ type waiter struct {
 	// Guarded by pool.mu. Until it is served, it has either inQueue or dial.
 	inGroup, inQueue *list.Element
 	dial             *dial
-	excused          time.Duration // spent on a shared dial that had no room for it
+	extraWait        time.Duration // spent on a shared dial that had no room for it
 	lease            lease
 	failure          *Failure
 }
@@ -136,7 +136,7 @@ func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Dur
 	if isClosed(w.served) {
 		return 0
 	}
-	deadline := w.since.Add(limit + w.excused)
+	deadline := w.since.Add(limit + w.extraWait)
 	if w.dial != nil && !w.dial.began.Add(p.dialTimeout).After(deadline) {
 		deadline = deadline.Add(dialGrace)
 	}
@@ -280,7 +280,7 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 		case i == 0 || p.hasRoom(c):
 			p.serve(w, p.lend(c, now), nil)
 		default:
-			w.excused = cmp.Or(w.excused, now.Sub(w.since))
+			w.extraWait = cmp.Or(w.extraWait, now.Sub(w.since))
 			rest = append(rest, w)
 		}
 	}

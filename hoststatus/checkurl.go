@@ -8,8 +8,8 @@ import (
 	"net/http"
 )
 
-// probeURL runs one check. Its errors leave out the URL, which may hold a password.
-func probeURL(ctx context.Context, base http.RoundTripper, url string) error {
+// checkURL runs one check. Its errors leave out the URL, which may hold a password.
+func checkURL(ctx context.Context, base http.RoundTripper, url string) error {
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, url, nil)
 	if err != nil {
 		return errors.New("the health check's URL is malformed")
