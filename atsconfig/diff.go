@@ -12,8 +12,8 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// RemapTable is how routediff reads the folder. Other callers want [Folder.Map]
-// and [Folder.Rules].
+// RemapTable gives package routediff access to the folder's rules. Other callers
+// should use [Folder.Map] and [Folder.Rules].
 func (f *Folder) RemapTable() remap.Table { return remapTable{f} }
 
 type remapTable struct{ folder *Folder }
@@ -34,9 +34,10 @@ func (t remapTable) Apply(req nexthop.Request) remap.Result {
 	return result
 }
 
-// Samples yields random requests of clients without end. They are aimed at each
-// remap rule in turn, and through those at the rules of parent.config. A request
-// for a pattern is a guess. It implements routediff.Sampler.
+// Samples yields an endless sequence of random client requests. They are made to
+// match each remap rule in turn and, once rewritten, the rules of parent.config.
+// A request made for a pattern may not match it. It implements
+// routediff.Sampler.
 func (f *Folder) Samples(rng *rand.Rand) iter.Seq[nexthop.Request] {
 	return func(yield func(nexthop.Request) bool) {
 		var rules []*rule

@@ -40,7 +40,8 @@ type Folder struct {
 
 var _ nexthop.Inspector = (*Folder)(nil)
 
-// A Mapping is what a folder makes of a client's request.
+// A Mapping is the result of applying a folder's remap rules to a client's
+// request.
 type Mapping struct {
 	// Rule is the remap rule that matched. It is zero if none did.
 	Rule Rule
@@ -57,11 +58,12 @@ type Mapping struct {
 	Request nexthop.Request
 	Host    string
 
-	// Strategy routes Request. It is never nil; under a Status it has no hops.
+	// Strategy routes Request. It is never nil, but it gives no hops if Status is
+	// set.
 	Strategy nexthop.Strategy
 
 	// Guarded says that ATS would apply an access rule, such as a filter or a
-	// check of the URL's signature. Nothing in this module does.
+	// check of the URL's signature. Nothing in this module enforces such rules.
 	Guarded bool
 
 	rule *rule
@@ -229,7 +231,7 @@ func (f *Folder) Rules() []Rule {
 	return rules
 }
 
-// Warnings returns what the load found doubtful, file by file.
+// Warnings returns the problems that did not stop the load, file by file.
 func (f *Folder) Warnings() []diag.Problem { return slices.Clone(f.warnings) }
 
 // Version returns the version of ATS whose rules the folder follows.

@@ -19,14 +19,15 @@ import (
 // It gives every other request to Next with its new URL and Host, and with a
 // context that makes a [nexthop.Transport] route it as the folder says.
 //
-// To a [proxy.Handler], a request that a rule has mapped is that of a reverse
-// proxy, and is served to any client. CONNECT, and a request that no rule has
-// mapped, are those of a forward proxy, which by default serves only loopback.
+// If Next is a [proxy.Handler], it acts as a reverse proxy for a request that a
+// rule has mapped, and by default serves any client. It acts as a forward proxy
+// for CONNECT, for a request that no rule has mapped, and for a rule whose new
+// host ends in a $n. By default it serves those only to clients on loopback.
 //
-// Package collapse may be anywhere under Next. With its default key, requests
-// share a fetch only if their clients gave the same URL and took the same rule.
-// For that, a mapped request gains a header field that has no value, and so is
-// not sent.
+// Package collapse may be used anywhere under Next. With its default key,
+// requests share a fetch only if their clients asked for the same URL and
+// matched the same rule. To achieve that, the Handler adds a header field to
+// each mapped request. The field has no value, so it is never sent.
 //
 // A Handler is safe for concurrent use. Do not change its fields after first use.
 type Handler struct {

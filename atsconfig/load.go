@@ -52,8 +52,9 @@ type Loader struct {
 	// records file, but not a rule's conf_remap.
 	Options nexthop.Options
 
-	// Version selects whose rules apply. Zero means 9 if Options.ATS9 is set or
-	// the folder's only records file is records.config, and otherwise 10.
+	// Version selects which version of ATS to imitate. Zero means 9 if
+	// Options.ATS9 is set or the folder's only records file is records.config, and
+	// otherwise 10.
 	Version Version
 
 	// Settings override the records file, as environment variables do in ATS.
@@ -64,8 +65,8 @@ type Loader struct {
 	// DefaultParents, if set, replace proxy.config.http.parent_proxies.
 	DefaultParents []nexthop.Parent
 
-	// Lenient skips a bad rule or strategy with a warning, instead of failing.
-	// It never skips a line that could bear on who may use a rule.
+	// Lenient skips a bad rule or strategy with a warning, instead of failing. It
+	// never skips a line that could affect who may use a rule.
 	Lenient bool
 }
 

@@ -110,8 +110,9 @@ func (g *group) leaveRace(f *flight, now time.Time) {
 	g.abandonIdle(r)
 }
 
-// raceExpired reports whether r is too old to keep a failed fetch from its followers in
-// the hope that another succeeds. That cannot last for ever, as the others may have hung.
+// raceExpired reports whether r is so old that a failed fetch should go to its
+// followers. Until then they wait in the hope that another fetch succeeds, but
+// the others may have hung.
 func (g *group) raceExpired(r *race, now time.Time) bool {
 	age := now.Sub(r.start)
 	return age > g.opt.MaxFlightAge && age/4 >= g.opt.silenceLimit()

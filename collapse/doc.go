@@ -1,6 +1,6 @@
 // Package collapse turns concurrent HTTP requests for one object into one
-// fetch. It is the collapsed forwarding of Apache Traffic Server, without the
-// cache and without the polling.
+// fetch. It does the job of Apache Traffic Server's collapsed_forwarding plugin,
+// but needs no cache, and waiting requests do not poll.
 //
 // [Transport] wraps an [net/http.RoundTripper] and [Handler] wraps an
 // [net/http.Handler]. Both follow the same rules and take the same [Options],
@@ -34,15 +34,16 @@
 // the leader's, such as an API key, unless Vary names it. An error goes only to
 // followers that match the leader in all but the harmless fields.
 //
-// Followers that are refused are released together. They regroup into one
-// flight for each variant or, if the response was for the leader alone, fetch
-// in parallel.
+// Followers that may not have the response all stop waiting at once. If it was
+// for the leader alone, they each make their own fetch, in parallel. Otherwise
+// those that match each other share a new flight.
 //
 // # Slow fetches and slow readers
 //
-// A fetch that is silent for too long gets a backup, and new requests do not wait
-// for it; see [Options.Delay]. The body is read at the pace of the fastest reader,
-// and kept for the slower ones in memory and then on disk; see [Options.MaxDisk].
+// If a fetch sends no headers for too long, a second fetch is started as a
+// backup, and everyone takes the first good answer; see [Options.Delay]. The
+// body is read at the pace of the fastest reader, and kept for the slower ones
+// in memory and then on disk; see [Options.MaxDisk].
 //
 // # Contexts
 //

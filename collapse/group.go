@@ -7,8 +7,9 @@ import (
 	"time"
 )
 
-// maxRegroups is how often a request is sorted into a narrower variant before it
-// goes alone. It keeps a crowd from becoming a queue.
+// maxRegroups is how often a refused request may join another flight before it
+// goes alone. Without a limit, requests that all differ would be fetched one
+// after another.
 const maxRegroups = 2
 
 // errAlone tells the caller of group.do to pass the request on itself.
@@ -192,7 +193,7 @@ func (g *group) refuse(f *flight, w *waiter, now time.Time) {
 	case f.misleadsHEAD(w):
 		w.avoidGET = true
 		g.place(w, now)
-	default: // the objection is w's own
+	default: // w's own Cache-Control rules the response out
 		g.regroup(w, variance{}, now)
 	}
 }
@@ -234,7 +235,8 @@ func (g *group) distribute(f *flight, now time.Time) {
 			g.refuse(f, w, now)
 		}
 	}
-	// Only now, or an early reader could close the body on those yet to open it.
+	// Wake them only now. Otherwise one could read and close the body before the
+	// rest had opened it.
 	for _, w := range waiters {
 		if w.flight == nil {
 			w.wake()

@@ -17,19 +17,20 @@ import (
 // all of [http.ResponseController]. Next's header changes, writes, flushes and
 // write deadlines are repeated for each client at that client's own pace.
 // Informational responses, Push and Hijack reach only the leader. Push and Hijack
-// work only until the response is judged.
+// work only until Next has flushed or written 2 KiB.
 //
-// Whether a response may be shared is judged once Next has flushed, returned or
-// written 2 KiB, on the header that the leader's ResponseWriter has by then. Fields
-// that outer middleware adds later, or hides as [http.TimeoutHandler] does, are not
-// seen. Middleware that holds back the body therefore belongs outside any that
-// sets cookies, or inside the Handler.
+// The Handler decides whether a response may be shared once Next has flushed,
+// returned or written 2 KiB. It looks at the header that the leader's
+// ResponseWriter has at that moment. It cannot see fields that outer middleware
+// adds later, or hides as [http.TimeoutHandler] does. Middleware that holds back
+// the body therefore belongs outside any that sets cookies, or inside the
+// Handler.
 //
-// If Next panics during a flight, the panic is logged as [http.Server] would
-// log it, and the response to every client is aborted with
-// [http.ErrAbortHandler]. Middleware that recovers belongs inside Next. Only if
-// the leader is the flight's one client is the panic itself raised in its request,
-// as it would be without the Handler.
+// If Next panics during a flight, the panic is logged as [http.Server] would log
+// it, and the response to every client is aborted with [http.ErrAbortHandler].
+// Middleware that recovers therefore belongs inside Next. If the leader is the
+// flight's only client, the original panic is raised again in its request, as it
+// would be without the Handler.
 //
 // A Handler is safe for concurrent use, and must not be copied or changed
 // after first use.
@@ -53,8 +54,9 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err == nil {
 		err = c.replay(resp, r.Method == http.MethodHead)
 	} else if c.started && r.Context().Err() != nil {
-		// Its fetch may go on, to be judged on a header that outer middleware
-		// completes only at a Write.
+		// The fetch may go on for followers, and whether they may share it depends
+		// on this request's header. Some outer middleware completes that header only
+		// on a Write.
 		_, _ = w.Write(nil)
 	}
 	switch {

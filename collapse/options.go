@@ -21,9 +21,9 @@ var ErrStalled = errors.New("collapse: reader dropped for holding up other reque
 // safe for concurrent use.
 type Options struct {
 	// Key names the object that a GET or HEAD request asks for. Requests with
-	// different keys never share a response, and one whose key is empty goes
-	// alone. Range, If-* and Accept-Encoding must match whatever Key says.
-	// Key must not change the request. If nil, DefaultKey is used.
+	// different keys never share a response, and one whose key is empty is never
+	// collapsed. Range, If-* and Accept-Encoding must match whatever Key says. Key
+	// must not change the request. If nil, DefaultKey is used.
 	//
 	// Build on DefaultKey where possible: a key made of the URL alone mixes up the
 	// sites behind a reverse proxy. A key that leaves out cookies lets users share
@@ -42,9 +42,10 @@ type Options struct {
 	HarmlessHeaders []string
 
 	// Self is the name, with any port, that this host adds to Via when it forwards
-	// a request. A request whose Via already has that name has looped back, and
-	// goes alone so that it cannot wait for its own fetch. The entry must be added
-	// after collapsing, by Base or Next. If empty, Via is not examined.
+	// a request. A request whose Via already has that name has looped back. It is
+	// not collapsed, so that it cannot wait for its own fetch. Set Self only if
+	// the name is added after collapsing, by Base or Next. Otherwise every request
+	// looks like a loop. If empty, Via is not examined.
 	Self string
 
 	// IgnoreNoCache collapses requests that say no-cache or max-age=0, as a
@@ -66,15 +67,16 @@ type Options struct {
 	// Traffic Server's plugin.
 	FailOnTimeout bool
 
-	// MaxFlightAge is how long after its start a flight can be joined. It does
-	// not cut off those who have joined, but they then take a backup's failure
-	// rather than wait on. Zero means 30s.
+	// MaxFlightAge is how long after its start a flight can be joined. It does not
+	// cut off those who have already joined. But if a backup fails once the first
+	// fetch is older than both this and four times Delay times Retries, they get
+	// that failure instead of waiting for the other fetches. Zero means 30s.
 	MaxFlightAge time.Duration
 
-	// RememberFor is how long a refusal is remembered. After a follower has been
-	// refused a response, new requests with its key do not wait to be refused too,
-	// but go alone or straight to the flight for their own variant. Zero means 3s.
-	// A negative value turns this off.
+	// RememberFor is how long to remember that a follower could not have a
+	// response. In that time, new requests with its key do not wait to find out
+	// the same. They make their own fetch, or join a flight of requests that match
+	// them. Zero means 3s. A negative value turns this off.
 	RememberFor time.Duration
 
 	// MaxLoneMemory is how many bytes of a body are kept for latecomers while

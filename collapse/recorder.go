@@ -183,9 +183,10 @@ func (r *recorder) publish() {
 	close(r.ready)
 }
 
-// mayYetGetCookie reports whether a response that is not offered for reuse may not
-// have reached session middleware yet. Such middleware shows itself by setting Vary,
-// and a compressor in between holds a short body until the Handler has returned.
+// mayYetGetCookie reports whether session middleware may still add a cookie to a
+// response that is not marked as cacheable. Such middleware can be recognized by
+// its Vary: Cookie. If a compressor sits between it and the Handler, a short
+// body does not reach it until the Handler has returned.
 func (r *recorder) mayYetGetCookie() bool {
 	if !r.short || !slices.Contains(fieldNames(r.client.outerHeader()["Vary"]), "Cookie") {
 		return false
@@ -332,8 +333,9 @@ func push(w http.ResponseWriter, target string, opts *http.PushOptions) error {
 	return http.ErrNotSupported
 }
 
-// SetWriteDeadline logs the time that is left, and not the deadline. Next runs at
-// the pace of the fastest client, and a slower one is owed as long as that had.
+// SetWriteDeadline logs the time that is left, and not the deadline. Next runs
+// at the pace of the fastest client, and a slower client should get the same
+// amount of time when it reaches this point.
 func (r *recorder) SetWriteDeadline(t time.Time) (err error) {
 	c := call{callSetDeadline, int64(time.Until(t))}
 	if t.IsZero() {

@@ -120,14 +120,16 @@ func responsePolicy(resp *http.Response, authenticated bool, elapsed time.Durati
 }
 
 // errorPolicy is the policy for a fetch that failed. Any of the leader's fields
-// may have caused that, even by making the origin drop the connection. Via is
-// otherwise harmless, but a loop is the leader's own.
+// may have caused that, even by making the origin drop the connection. Via must
+// match too, although it is normally harmless, because the leader may have been
+// in a loop.
 func errorPolicy() reusePolicy {
 	return reusePolicy{shareable: true, vary: variance{fields: []string{"Via"}, allFields: true}}
 }
 
-// fresh reports whether the response can be reused when the fetch is so old.
-// Counting from the request follows §4.2.3, and needs no agreement of clocks.
+// fresh reports whether the response can be reused when the fetch began that
+// long ago. Counting from the request follows §4.2.3, and needs no agreement of
+// clocks.
 func (p *reusePolicy) fresh(elapsed time.Duration) bool {
 	return !p.lifetime.Set || p.age+elapsed < p.lifetime.Duration
 }

@@ -74,8 +74,9 @@ func (b *budget) take(limit, exempt int64) bool {
 	}
 }
 
-// alloc returns a block for a flight that holds so many bytes, or nil if it
-// may not have one. Several readers cannot go on with none, whatever the caps.
+// alloc returns a block for a flight that already holds the given bytes, or nil
+// if the caps forbid it. A flight with several readers always gets its first
+// block, because it could not make progress without one.
 func (s *store) alloc(held int64, readers int) *block {
 	if held == 0 && readers > 1 {
 		s.memory.Add(blockSize)

@@ -30,7 +30,7 @@ type Kind string
 
 // The kinds of problem.
 const (
-	Invalid       Kind = "invalid"        // cannot be loaded; a warning only in a lenient load
+	Invalid       Kind = "invalid"        // cannot be loaded; an error, or a warning in a lenient load
 	Unportable    Kind = "unportable"     // works here, but Traffic Server would drop or misread it
 	NoEffect      Kind = "no-effect"      // the setting changes nothing
 	HiddenRule    Kind = "hidden-rule"    // an earlier rule takes all of this rule's requests
@@ -63,7 +63,7 @@ func (p Problem) String() string { return p.Error() }
 // An Error reports a failed load.
 type Error struct {
 	Errors   []Problem // why it failed, in file order
-	Warnings []Problem // what else was noticed
+	Warnings []Problem // the warnings that the load found as well
 
 	// Err is the I/O error that stopped the load, if there was one.
 	// Errors describes it too.

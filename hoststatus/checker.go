@@ -20,7 +20,7 @@ type Check struct {
 	// Host is the host or host:port whose status the check decides.
 	Host string
 
-	// URL is what to probe. For http and https, a GET must return 2xx;
+	// URL is what to check. For http and https, a GET must return 2xx, and
 	// redirects are not followed. For tcp://host:port, a connection must open.
 	URL string
 
@@ -30,34 +30,36 @@ type Check struct {
 }
 
 // A Checker runs active health checks. It sets and clears the reason [Active]
-// and no other, so it never brings back a host that an operator took down.
-// A check that brings a host back up also ends the host's markdowns.
-// Hosts start as the table has them. Do not change its fields while it runs.
+// and no other, so it never brings back a host that an operator took down. A
+// check that brings a host back up also ends the host's markdowns. Each host
+// keeps the status that it has in the table until enough checks say otherwise.
+// Do not change a Checker's fields while it runs.
 type Checker struct {
 	// Table receives the results. It must not be nil.
 	Table *Table
 
-	// Checks is called before each round, so the checks can follow a reload.
-	// Of several for one host only the first runs. When a host's check goes
-	// away, so does its Active reason. It must not be nil.
+	// Checks is called before each round, so the checks can follow a reload. If it
+	// returns several for one host, only the first runs. When a host no longer has
+	// a check, its Active reason is cleared. Checks must not be nil.
 	Checks func() []Check
 
 	Interval time.Duration // between rounds; zero means 10 seconds
-	Timeout  time.Duration // for one probe; zero means 5 seconds, or Interval if less
-	Jitter   time.Duration // most that a probe is randomly delayed; zero means Interval/10, negative none
+	Timeout  time.Duration // for one check; zero means 5 seconds, or Interval if less
+	Jitter   time.Duration // the longest random delay of a check; zero means Interval/10, and negative means no delay
 	Rise     int           // successes in a row that bring a host up; zero means 2
 	Fall     int           // failures in a row that take it down; zero means 3
 
-	// Base sends HTTP probes. Nil means a new connection for each, with no proxy.
-	// Give your own a dial and a TLS timeout: net/http lets both outlive a probe.
+	// Base sends the HTTP checks. Nil means a new connection for each, with no
+	// proxy. If you set it, give it a dial timeout and a TLS handshake timeout,
+	// because net/http lets both go on after the check has ended.
 	Base http.RoundTripper
 }
 
 // A checkState is the state of one host's check. Only Run's goroutine touches it.
 type checkState struct {
-	busy    bool // a probe is under way
+	busy    bool // a check is under way
 	healthy bool // the last result
-	streak  int  // how many like it in a row
+	streak  int  // how many results in a row have been the same
 }
 
 type result struct {
@@ -66,8 +68,8 @@ type result struct {
 	err   error
 }
 
-// Run probes every host at once and then at each interval. A host whose last
-// probe is unfinished misses the round. When ctx ends, Run waits for its
+// Run checks every host straight away, and again at each interval. A host whose
+// last check is unfinished misses the round. When ctx ends, Run waits for its
 // goroutines and returns ctx's error.
 func (c *Checker) Run(ctx context.Context) error {
 	if c.Table == nil || c.Checks == nil {
@@ -85,7 +87,7 @@ func (c *Checker) Run(ctx context.Context) error {
 		case <-tick.C:
 			run.startRound(ctx)
 		case r := <-run.results:
-			if ctx.Err() == nil { // stopping must not look like a failed probe
+			if ctx.Err() == nil { // stopping must not look like a failed check
 				run.record(r)
 			}
 		}
@@ -192,14 +194,14 @@ func (c *checkRun) record(r result) {
 	w.busy = false
 	c.Table.setCheckResult(r.host, r.err)
 	if upstream.IsLocal(r.err) {
-		return // or one shortage here would take every host down
+		return // otherwise a shortage on this host would take every host down
 	}
 	if healthy := r.err == nil; healthy != w.healthy {
 		w.healthy, w.streak = healthy, 0
 	}
 	w.streak++
 
-	// The table is asked, not remembered: others may set Active too.
+	// Read the status from the table each time, because others may set Active too.
 	v := View{table: c.Table, status: c.Table.status.Load()}
 	down := v.status != nil && v.reasons(v.status.hosts[r.host])&Active != 0
 	switch {

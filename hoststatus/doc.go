@@ -5,14 +5,16 @@
 //   - Host status belongs to a host, and every rule obeys it. It is a set of
 //     reasons, each set and cleared alone: by an operator ([Table.SetDown],
 //     [Handler]) or by active checks ([Checker]).
-//   - A markdown belongs to one parent of one rule or strategy, its scope.
-//     Failed requests cause it ([Table.Fail]), and a later request that
-//     succeeds as a [Probe] ends it. So does [Table.MarkUp].
+//   - A markdown takes a parent out of one rule or strategy, which is called
+//     its scope. Failed requests cause it ([Table.Fail]). It ends when a later
+//     request tries the parent as a [Probe] and succeeds, or by [Table.MarkUp].
 //
-// A Table also holds what protects parents from overload: the requests in flight
-// to each, when each last came into service, and the retry budget. It knows
-// nothing of any configuration, so all of this outlives a reload.
+// A Table also holds the state for protection from overload: each parent's
+// requests in flight, the time at which it last came into service, and the retry
+// budget. The table is separate from any configuration, so all of this survives
+// a reload.
 //
-// Package nexthop keeps these records for its callers. [View], [Probe] and
-// [Table.Fail] are only needed to write a selector from scratch.
+// Package nexthop updates the table for you as requests succeed and fail. You
+// need [View], [Probe] and [Table.Fail] only to choose parents without that
+// package.
 package hoststatus

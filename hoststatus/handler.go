@@ -12,8 +12,8 @@ import (
 	"github.com/cachetier/cachetier/internal/hostname"
 )
 
-// A Handler shows a table as JSON, and can change host status as
-// "traffic_ctl host" does. It answers on any path.
+// A Handler shows a table as JSON, and can change host status as Traffic
+// Server's "traffic_ctl host" command does. It answers on any path.
 //
 // GET returns {"hosts": [Status...], "markdowns": [Markdown...]}. Once an
 // active check has ended, the object also has "checks": [CheckResult...].

@@ -3,17 +3,17 @@ package hoststatus
 import "time"
 
 const (
-	// lastResort is the claim time of a Probe that did not wait its turn.
+	// lastResort is the value of Probe.claimed for a probe from ClaimLastResort.
 	lastResort = -1
 
 	// hastenedWait is the first wait between probes after Hasten.
 	hastenedWait = time.Second
 )
 
-// ClaimLastResort is [View.Claim] for a request that has nowhere else to go. It
-// is always granted, and leaves the time of the next ordinary probe alone. If the
-// probe fails, the parent goes to the back of the [View.LastResortTurn] order
-// for its retry time.
+// ClaimLastResort is like [View.Claim], for a request that has nowhere else to
+// go. It is always granted, and does not change when the next ordinary probe is
+// due. If the probe fails, the parent comes last in the order of
+// [View.LastResortTurn] until its retry time has passed.
 func (v *View) ClaimLastResort(addr string) Probe {
 	r := v.down[addr]
 	if r == nil {
@@ -25,9 +25,10 @@ func (v *View) ClaimLastResort(addr string) Probe {
 	return Probe{r, lastResort}
 }
 
-// LastResortTurn orders the parents that are marked down: try the one with the
-// earliest time first. Taking turns keeps one that accepts connections and then
-// fails from hiding one that has returned.
+// LastResortTurn returns a time by which to order the marked-down parents: try
+// the one with the earliest time first. It is zero for a parent that has not
+// been tried as a last resort. If they did not take turns, a parent that accepts
+// connections and then fails could keep requests from one that has recovered.
 func (v *View) LastResortTurn(addr string) time.Time {
 	if r := v.down[addr]; r != nil && r.resortTurn.Load() != 0 {
 		return r.opened.Add(time.Duration(r.resortTurn.Load()))
@@ -35,10 +36,10 @@ func (v *View) LastResortTurn(addr string) time.Time {
 	return time.Time{}
 }
 
-// Hasten brings the probes of a parent that is marked down forward: one is due
-// now, and the wait after each that does not succeed doubles from one second,
-// until the time when one was due anyway. It does nothing for a parent that has
-// lately failed as a last resort.
+// Hasten makes a probe of a marked-down parent due now. If that probe does not
+// succeed, the next is due a second later, and the wait doubles each time until
+// the ordinary probe is due. Hasten does nothing for a parent that has recently
+// failed as a last resort.
 func (t *Table) Hasten(scope, addr string) {
 	v := t.View(scope)
 	r := v.down[addr]

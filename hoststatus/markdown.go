@@ -96,8 +96,9 @@ func (t *Table) Retain(scope string, keep func(addr string) bool) {
 	}
 }
 
-// CopyScope gives the scope to a copy of each failure record and return that
-// the scope from has, for when a rule is renamed. What to already has stays.
+// CopyScope copies the failure records and slow starts of the scope from to the
+// scope to, for when a rule is renamed. Records that the second scope already
+// has are kept.
 func (t *Table) CopyScope(to, from string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -206,7 +207,8 @@ func (p Probe) Succeed() (restored bool) {
 	return true
 }
 
-// Fail starts the wait again.
+// Fail reports that the probe has failed. The parent stays marked down, and the
+// wait for its next probe starts again.
 func (p Probe) Fail() {
 	r := p.record
 	if r == nil {
@@ -225,8 +227,9 @@ func (p Probe) Fail() {
 	r.failures++
 }
 
-// Cancel hands the probe back untried, so that the next request may take it. An
-// early one (see [Table.Hasten]) waits as if it had failed.
+// Cancel gives the probe up without a result, so that the next request may take
+// it. After an early probe (see [Table.Hasten]), the next one is delayed as if
+// this one had failed.
 func (p Probe) Cancel() {
 	r := p.record
 	if r == nil || p.claimed == lastResort {

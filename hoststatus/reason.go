@@ -9,7 +9,7 @@ import (
 // means up.
 type Reason uint8
 
-// The reasons, as traffic_ctl has them.
+// The reasons. They are the same as those of Traffic Server's traffic_ctl.
 const (
 	Manual     Reason = 1 << iota // an operator said so
 	Active                        // it fails its health check

@@ -19,11 +19,12 @@ type Self struct {
 	Mode  SelfMode
 }
 
-// A SelfMode says what becomes of this host in a list of parents. It is ATS's
-// proxy.config.http.parent_proxy.self_detect.
+// A SelfMode says what to do when this host appears in a list of parents. It is
+// ATS's proxy.config.http.parent_proxy.self_detect.
 type SelfMode uint8
 
-// The modes. A peering ring knows this host in all of them.
+// The modes. Among the peers of a peering ring, this host keeps its place and is
+// never sent a request, whatever the mode.
 const (
 	SkipSelf SelfMode = iota // keep its place, but count it as down for SelfDetect (ATS's 2)
 	DropSelf                 // remove it from the list (ATS's 1)

@@ -19,8 +19,8 @@ import (
 // A host is a name or an address, compared without regard to case or a final
 // dot. "host:port" stands for that one port of the host.
 type Table struct {
-	// Clock tells the time, to the table and to the strategies that use it.
-	// Its location is the local time of time-of-day rules. Nil means time.Now.
+	// Clock gives the time to the table and to the strategies that use it. Rules
+	// on the time of day use the time zone of its result. Nil means time.Now.
 	Clock func() time.Time
 
 	// OnChange, if set, is called when a reason is set or cleared, on the
@@ -50,7 +50,7 @@ type Change struct {
 	Host   string
 	Reason Reason
 	Down   bool  // the reason was set; if not, others may still hold the host down
-	Cause  error // the last failed probe, if a Checker set it
+	Cause  error // the error of the last check, if a Checker set the reason
 }
 
 // A Status is one reason for which a host is down.

@@ -7,9 +7,10 @@ import (
 	"github.com/cachetier/cachetier/internal/hostname"
 )
 
-// A View is a table as one scope sees it, for choosing one hop. Making and
-// using it takes no lock, and it reads the clock at most once, only when the
-// answer depends on it. It is for one goroutine. In the zero View all is up.
+// A View is a snapshot of a table for one scope, for choosing one hop. Making
+// and using it takes no lock. It reads the clock at most once, and only if an
+// answer depends on the time. It is not safe for concurrent use. In the zero
+// View, every host is up.
 type View struct {
 	table   *Table
 	scope   string
@@ -30,8 +31,8 @@ func (t *Table) View(scope string) View {
 	return v
 }
 
-// AllUp reports whether nothing at all is down, in which case [Table.View] has
-// nothing to tell. It is the cheapest question that a table answers.
+// AllUp reports whether no host is down and no parent is marked down in any
+// scope. It is cheaper than making a [View], so ask it first.
 func (t *Table) AllUp() bool {
 	return t.status.Load() == nil && t.downScopes.Load() == 0
 }
@@ -81,9 +82,10 @@ func (v *View) MarkedDown(addr string) bool {
 // is due.
 func (v *View) HasMarkdown(addr string) bool { return v.down[addr] != nil }
 
-// Claim asks to send a request to the parent at addr, whose host status it
-// does not consider. If the parent is not marked down, it returns the zero
-// Probe and true. If it is, only one caller gets true, once a probe is due.
+// Claim asks for permission to send a request to the parent at addr. It does not
+// consider host status. If the parent is not marked down, it returns the zero
+// Probe and true. If it is marked down, Claim returns false until a probe is
+// due, and then gives the Probe and true to only one caller.
 func (v *View) Claim(addr string) (p Probe, ok bool) {
 	r := v.down[addr]
 	if r == nil {

@@ -42,7 +42,8 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	if !bound.reachedBy(float64(m.weight), load) && (r.health.AllUp() || !r.boundIncludesDownParent(bound, g, counters.byPosition[m.group], view)) {
 		return nowhere
 	}
-	// Only now is it worth finding out who cannot take a share.
+	// The quick bound above counts every parent. It has been reached, so it is now
+	// worth computing the exact one, over the parents that are serving.
 	history := r.returnHistory()
 	if r.past != nil || g.hasSelf || !r.health.AllUp() || pl.opts.SlowStart > 0 && history.Recent(pl.opts.SlowStart) {
 		if bound = r.boundAmongServing(g, loads, view, &history); !bound.reachedBy(float64(m.weight), load) {
@@ -60,16 +61,17 @@ func (r *Route) lighterStandIn(view *hoststatus.View) memberID {
 	return nowhere
 }
 
-// A weightedLoad is all that the search for a stand-in reads of a parent that is full. A
-// hot key passes dozens of those, so they are kept small and side by side.
+// A weightedLoad is a parent's load and weight, which is all that the search for
+// a stand-in needs to skip a full parent. A hot key skips dozens, so these are
+// kept small and next to each other in memory.
 type weightedLoad struct {
 	load   *overload.Load
 	weight float64 // zero if it has no share of this group
 }
 
-// totalLoad is most of what bounded load costs, so it takes four at a time. A
-// running total would be cheaper to read, but a parent can be in any number of
-// groups, and each request would have to update them all.
+// totalLoad sums the loads. It is most of the cost of bounded load, so the loop
+// is unrolled. A running total would be cheaper to read, but a parent can be in
+// any number of groups, and each request would have to update them all.
 func totalLoad(loads []*overload.Load) (total int) {
 	for ; len(loads) >= 4; loads = loads[4:] {
 		total += loads[0].Count() + loads[1].Count() + loads[2].Count() + loads[3].Count()
@@ -80,8 +82,9 @@ func totalLoad(loads []*overload.Load) (total int) {
 	return total
 }
 
-// boundIncludesDownParent reports whether a bound counts a parent that is past it and out of
-// service. One that hangs or drains can hold enough to lift it for all the rest.
+// boundIncludesDownParent reports whether a parent that is out of service holds
+// more requests than the bound. A parent that hangs or is draining can hold
+// enough to raise the bound for all the others.
 func (r *Route) boundIncludesDownParent(bound loadBound, g *group, byPosition []weightedLoad, view *hoststatus.View) bool {
 	for i, s := range byPosition {
 		if s.weight != 0 && bound.reachedBy(s.weight, s.load.Count()-1) && !r.canStandIn(g.list[i], view) {
@@ -111,8 +114,9 @@ func (r *Route) canTakeLoad(id memberID, view *hoststatus.View, history *overloa
 	return how == 0
 }
 
-// boundsLoad reports whether the policy means to spread the load. FirstLive and
-// Latched mean one parent to take it all, and a Ranker's shares are unknown.
+// boundsLoad reports whether the policy is meant to spread the load. FirstLive
+// and Latched are meant to send it all to one parent, and a Ranker's shares are
+// unknown.
 func (t traits) boundsLoad() bool { return t.policy != FirstLive && t.policy != Latched }
 
 // weigh gives each member its share of the first group that places it. A

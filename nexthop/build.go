@@ -25,13 +25,13 @@ func NewPool(cfg Config, opts Options) (*Pool, error) {
 	return pools[0], nil
 }
 
-// NewPools builds many pools, which share a health table, and share a ring
-// wherever they have the same members.
+// NewPools builds many pools at once. They share a health table, and pools with
+// the same parents share a ring.
 //
-// The error is a [*diag.Error] that lists every bad Config. Their pools are
-// nil, and the others can be used. Past 100 million ring points or 5 million
-// parents, not counting what is shared, nothing is built and the slice is nil.
-// The same goes for Options that are out of range.
+// The error is a [*diag.Error] that lists every bad Config. The pools for those
+// are nil, and the others can be used. The whole slice is nil if the Options are
+// out of range, or if the pools need more than 100 million ring points or 5
+// million parents, counting shared ones once.
 func NewPools(cfgs []Config, opts Options) ([]*Pool, error) {
 	if err := opts.check(); err != nil {
 		return nil, &diag.Error{Errors: []diag.Problem{{Kind: diag.Invalid, Message: err.Error()}}}

@@ -1,7 +1,7 @@
 package nexthop
 
-// A Cause says why a route has no hop of its own to offer. The zero Cause means
-// that it has one. More causes may be added.
+// A Cause says why a route has no usable hop, apart from any last resort. The
+// zero Cause means that it does have one. More causes may be added.
 type Cause uint8
 
 // The causes.
@@ -20,11 +20,12 @@ func (c Cause) String() string {
 		"no parent to use", "every parent is down", "every parent that is up is marked down")
 }
 
-// NoRoute returns a route that has no hops, for a Strategy that can say why.
+// NoRoute returns a route that has no hops and reports the given cause. It is
+// for a Strategy of your own.
 func NoRoute(cause Cause) Route { return Route{cause: cause} }
 
-// Cause returns why the route has no first hop, or none but a last resort. Once
-// Next has been called, the answer is as things stood then.
+// Cause returns why the route has no first hop, or only a last resort. Once Next
+// has been called, the answer describes the time of that first call.
 func (r Route) Cause() Cause {
 	switch {
 	case r.pool == nil:

@@ -5,9 +5,9 @@ import "github.com/cachetier/cachetier/hoststatus"
 // Checks returns the health checks of the parents of s that have a
 // HealthCheckURL, for a [hoststatus.Checker]. s must be an [Inspector].
 //
-// A host gets one check, the first configured, however many pools name it. The
-// exception is a host that some pool lists on several ports: those are
-// different servers, and each gets its own.
+// A host gets one check however many pools name it, and that check uses the
+// first URL configured. The exception is a host that some pool lists on several
+// ports. Those are different servers, so each port gets its own check.
 func Checks(s Strategy) []hoststatus.Check {
 	var layouts []*layout
 	seenLayout, manyPorts := map[*layout]bool{}, map[string]bool{}

@@ -13,10 +13,10 @@ import (
 // A Config describes a [Pool]: what one parent.config rule or one entry of
 // strategies.yaml does with a request.
 type Config struct {
-	// Name is the scope of the pool's markdowns, so a pool of the same name
-	// keeps them after a reload. Empty means a name made from the parents,
-	// which changes when they do. A [Reloader] then carries the markdowns over;
-	// if you replace pools in another way, give them names.
+	// Name identifies the pool's markdowns in the health table, so a pool of the
+	// same name keeps them after a reload. If it is empty, a name is made from the
+	// parents, and changes when they do. A [Reloader] carries the markdowns across
+	// such a change. If you replace pools in another way, give them names.
 	Name string
 
 	// Source is where the pool was configured, for messages. It may be zero.
@@ -34,12 +34,12 @@ type Config struct {
 
 	GoDirect         bool // end the route with the origin itself
 	Origins          bool // the parents are origin servers, not proxies
-	HostOverride     bool // see Hop
-	Pristine         bool // see Hop
-	IgnoreSelfDetect bool // use a parent that is down for hoststatus.SelfDetect alone
+	HostOverride     bool // use the parent's name as Host and as the TLS server name
+	Pristine         bool // ask parents for Request.PristineURL, if there is one
+	IgnoreSelfDetect bool // use a parent even if it is this host
 
 	// These two are for PeeringRing.
-	Self        hoststatus.Self // this host among the peers, besides Options.Self; its Mode is unused
+	Self        hoststatus.Self // names this host among the peers, in addition to Options.Self; its Mode is ignored
 	NoPeerCache bool            // set NoCache on peer hops
 }
 
@@ -52,12 +52,13 @@ type Parent struct {
 	// 100,000. Zero means 1. A negative weight keeps it off the ring.
 	Weight float64
 
-	// HashName is its name on the ring. Empty means Host, without the port, so
-	// parents on one host each need a name or the first takes all their keys.
+	// HashName is the parent's name on the ring, which decides the keys that it
+	// gets. Empty means Host, without the port. If several parents are on one
+	// host, give each a name, or the first gets all their keys.
 	HashName string
 
-	Scheme         string // see Hop
-	HealthCheckURL string // see Checks
+	Scheme         string // "http" or "https" to always reach it that way; empty follows the request
+	HealthCheckURL string // the URL of its active check, if any; see Checks
 }
 
 // ParseParent parses "host:port" or "[IPv6 address]:port". It sets only Host and
@@ -83,7 +84,7 @@ const (
 	FirstLive      Policy = iota // start at the first parent
 	ClientIP                     // start at the client's address modulo the group's size
 	Strict                       // start one further on with each request
-	Latched                      // start at the first-group parent last handed out
+	Latched                      // start at the primary parent that was used last
 	ConsistentHash               // walk ATS's hash ring
 	JumpHash                     // jump consistent hash on the list position; not in ATS
 )
@@ -143,19 +144,23 @@ func nameOf[T ~uint8](value T, names ...string) string {
 // Retry says which status codes send a request on to the next hop.
 // The zero value retries on none.
 type Retry struct {
-	// SimpleCodes are retried without blame, at most MaxSimple times a request.
+	// SimpleCodes are retried without counting against the parent, at most
+	// MaxSimple times for each request.
 	SimpleCodes []int
 
-	// MarkdownCodes are retried and count as failures, at most MaxMarkdown
-	// times a request. A code in both lists is simple while those retries last.
+	// MarkdownCodes are retried and count as failures of the parent, at most
+	// MaxMarkdown times for each request. A code in both lists is treated as a
+	// simple code until the request has used up MaxSimple.
 	MarkdownCodes []int
 
-	// Zero means 1, and a negative limit none.
+	// For each limit, zero means one retry. A negative value turns those retries
+	// off.
 	MaxSimple, MaxMarkdown int
 }
 
-// Options are the settings that all the pools of a program usually share; in
-// ATS, those of records.config. The zero value has ATS's defaults.
+// Options are the settings that all the pools of a program usually share. ATS
+// keeps them in records.config. The zero value has ATS's defaults, except that
+// the last resort is on.
 type Options struct {
 	// Health holds host status, markdowns, load, the retry budget and the clock.
 	// Nil means a new, private table.
@@ -164,8 +169,9 @@ type Options struct {
 	// Self names this host, so that it does not choose itself.
 	Self hoststatus.Self
 
-	// FailThreshold failures within RetryTime mark a parent down, and RetryTime
-	// is then the wait between probes. Zero means 10, and 5 minutes.
+	// A parent is marked down after FailThreshold failures within RetryTime.
+	// RetryTime is then also the wait between probes. Zero means 10 failures, and
+	// 5 minutes.
 	FailThreshold int
 	RetryTime     time.Duration
 
@@ -174,7 +180,7 @@ type Options struct {
 	MaxSentFailures int
 
 	CountTimeouts bool // a Timeout counts as a failure of the parent
-	NoMarkdown    bool // nothing does
+	NoMarkdown    bool // no failure counts, so no parent is ever marked down
 
 	// NoLastResort makes a request fail, as it does in ATS, rather than try the
 	// parents that are marked down. See [Route.AllowLastResort].
@@ -185,18 +191,21 @@ type Options struct {
 	// that has no query after it. Set it to join a fleet of that version.
 	ATS9 bool
 
-	// LoadFactor bounds each parent's load. A parent that holds this many times
-	// its weighted share of its group's requests in flight, and at least two, is
-	// passed over for the next in the group that has room. It must be at least 1,
-	// and 1.25 to 2 is usual: a lower factor costs more hits. Zero turns the bound
-	// off. It does not apply to FirstLive, Latched, a Ranker or peers. A loop of
-	// your own must call [Route.Track].
+	// LoadFactor limits the requests in flight to each parent. A parent's fair
+	// share is its group's requests in flight, divided up by weight. Once it holds
+	// LoadFactor times that share, and at least two requests, further ones go to
+	// the next parent in the group that has room.
+	//
+	// The factor must be at least 1, and 1.25 to 2 is usual. A lower factor costs
+	// more cache hits. Zero turns the limit off. It does not apply to FirstLive,
+	// Latched, a Ranker or the peers of a PeeringRing. If you follow routes
+	// without a Transport, call [Route.Track].
 	LoadFactor float64
 
-	// RetryBudget limits retries of requests that were sent. In any ten seconds,
-	// the pools that share Health may retry this share of their requests, such as
-	// 0.2, and ten more. Going on when nothing was sent is never limited. Zero
-	// turns the budget off.
+	// RetryBudget limits retries of requests that were sent. It is a share, such
+	// as 0.2. In any ten seconds, the pools that share Health may retry that share
+	// of their requests, plus ten more. Trying the next hop after nothing was sent
+	// is never limited. Zero turns the budget off.
 	RetryBudget float64
 
 	// SlowStart is how long a parent takes to regain its keys after it has been

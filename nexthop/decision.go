@@ -7,10 +7,10 @@ import (
 	"github.com/cachetier/cachetier/hoststatus"
 )
 
-// A Decision is what a route makes of an outcome. Its effects on health have
-// already been recorded.
+// A Decision says what follows from an attempt's outcome. Its effects on the
+// parent's health have already been recorded.
 type Decision struct {
-	Retry  bool   // try the next hop; there is one
+	Retry  bool   // try the next hop; never set if there is none
 	Reason Reason // why, or why not
 
 	Failure  bool // the outcome counted against the parent
@@ -28,8 +28,9 @@ const (
 	SimpleCode   Reason = "simple retry code"
 	MarkdownCode Reason = "markdown code"
 
-	// StandInFailed sends a diverted request to the parent that was passed
-	// over, though its retry codes or limits would have stopped it.
+	// StandInFailed means that a stand-in (see [Diversion]) has failed. The
+	// request goes on to the usual parent, even though the pool's retry codes or
+	// limits would otherwise have stopped it.
 	StandInFailed Reason = "stand-in failed"
 )
 
@@ -61,7 +62,7 @@ type failureDetail struct {
 	unsent    bool // the request certainly was not acted on
 	blameless bool // the fault lies with this host, the request or the origin
 	reset     bool // the parent reset a new connection, which counts as refusing it does
-	cutShort  bool // the hop had less than its usual time, so the attempt is free of every limit
+	cutShort  bool // the hop had less than its usual time, so the attempt counts toward no retry limit
 	bodyGone  bool // the request's body cannot be had again
 }
 
@@ -112,9 +113,10 @@ func (r *Route) decide(o Outcome, n failureDetail) Decision {
 	return d
 }
 
-// retrySameHop reports whether the current hop should get a request again after a
-// kept connection ended under it. That is usually a race with the hop's idle
-// timeout, and no reason to fail the request or to send it to the origin.
+// retrySameHop reports whether the current hop should get a request again after
+// a reused connection closed while carrying it. That is usually a race with the
+// hop's idle timeout, and no reason to fail the request or to send it to the
+// origin.
 func (r *Route) retrySameHop() bool {
 	if r.repeat != safeToRepeat || int(r.retries.sent)+1 >= r.pool.plan.opts.MaxSentFailures {
 		return false
@@ -192,14 +194,14 @@ func (r *Route) hopHealth() hopHealth {
 func (a hopHealth) fail(o Outcome) (counted, markedDown bool) {
 	pl := a.pool.plan
 	if a.lastResort {
-		// It has done the work of any probe that was due.
+		// This attempt has shown what a probe would, so any that was due is put off.
 		view := a.health.View(a.pool.own.name)
 		due, _ := view.Claim(pl.members[a.member].key)
 		due.Fail()
 	}
 	switch {
 	case a.lastResort && (a.probe == hoststatus.Probe{} || o != Timeout && o != Broken):
-		return false, false // only losing a request sends it to the back
+		return false, false // it goes last among the last resorts only if it took a request and did not answer
 	case a.probe != (hoststatus.Probe{}):
 		a.probe.Fail()
 		return true, false

@@ -7,21 +7,22 @@ import (
 	"github.com/cachetier/cachetier/hoststatus"
 )
 
-// A Diversion says why a hop stands in for the parent that the policy chose.
-// That parent stays in the route, straight after its stand-in. The zero
-// Diversion means that the hop is in its usual place.
+// A Diversion says why a hop is a stand-in: a parent that gets a request in
+// place of the one that the policy chose. The chosen parent stays in the route,
+// straight after its stand-in. The zero Diversion means that the hop is in its
+// usual place.
 type Diversion uint8
 
 // The reasons to pass a parent over.
 const (
 	BoundedLoad Diversion = iota + 1 // it has too many requests in flight; see Options.LoadFactor
-	SlowStart                        // it has yet to regain this key; see Options.SlowStart
+	SlowStart                        // it has just come into service, and does not get this key yet; see Options.SlowStart
 )
 
 // String returns "none", "bounded load" or "slow start".
 func (d Diversion) String() string { return nameOf(d, "none", "bounded load", "slow start") }
 
-// takeProtected is how Next moves on if any protection from overload is on.
+// takeProtected moves to the next hop, when any protection from overload is on.
 func (r *Route) takeProtected() bool {
 	first := !r.begun
 	if r.takeFirstIfAllUp() {
@@ -83,13 +84,14 @@ func (r *Route) divert(view *hoststatus.View) {
 }
 
 // onlyStandInTried reports whether the only attempt sent so far went to a
-// stand-in. The parent that was passed over might have answered it, so nothing
-// but the request's own safety may keep the request from that parent.
+// stand-in. The usual parent might have answered the request, so it must get a
+// try unless the request is unsafe to repeat.
 func (r *Route) onlyStandInTried() bool { return r.diverted != 0 && !r.reachedBefore }
 
 // standInFailed reports whether a request that would stop for the given reason
-// must go on to the parent that was passed over. A sick parent answers quickly,
-// so it always has room, and its errors count even if they are not retry codes.
+// must go on to the usual parent. A failing parent answers quickly, so its load
+// stays low and it attracts diverted requests. Its errors therefore count even
+// if they are not retry codes.
 func (r *Route) standInFailed(stop Reason, o Outcome, unsent bool) bool {
 	if !r.onlyStandInTried() {
 		return false

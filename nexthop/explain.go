@@ -39,8 +39,8 @@ type Note struct {
 	Text    string `json:"text"`
 }
 
-// Explain says why s routes req as it does. It changes nothing. For a strategy
-// that is not an [Inspector], it tells what it can from the route.
+// Explain says why s routes req as it does. It changes nothing. If s is not an
+// [Inspector], the explanation has only what the route itself shows.
 func Explain(s Strategy, req Request) Explanation {
 	if in, ok := s.(Inspector); ok {
 		return in.Explain(req)

@@ -18,8 +18,9 @@ type Hash struct {
 	Key HashKey
 	URL HashURL
 
-	// PreferCacheKey hashes the whole of Request.CacheKey, or failing that of
-	// Request.SelectionURL. Key applies to requests that have neither.
+	// PreferCacheKey hashes the whole of Request.CacheKey or, if that is empty,
+	// the whole of Request.SelectionURL. Key and URL then apply only to requests
+	// that have neither.
 	PreferCacheKey bool
 
 	SipHash13    bool   // use SipHash-1-3
@@ -39,8 +40,8 @@ const (
 	KeyURL
 )
 
-// A HashURL names the URL whose parts are hashed. If the request lacks that
-// one, its URL is used.
+// A HashURL says which of a request's URLs is hashed. If the request does not
+// have that one, Request.URL is used.
 type HashURL uint8
 
 // The URLs of a [Request].

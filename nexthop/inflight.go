@@ -8,8 +8,9 @@ import (
 )
 
 // An InFlight is one attempt that counts toward its parent's load until End is
-// called. It does not refer to its Route. The zero InFlight counts nothing.
-// Store it where the attempt's end is seen, and do not copy it after that.
+// called. It may outlive its Route. The zero InFlight counts nothing. Store it
+// with whatever will see the attempt end, such as the response's body, and do
+// not copy it after that.
 type InFlight struct {
 	load  *overload.Load
 	ended atomic.Bool

@@ -6,25 +6,31 @@ import (
 	"github.com/cachetier/cachetier/hoststatus"
 )
 
-// AllowLastResort lets the route go on to its marked-down parents when the
-// request would otherwise fail for want of a hop, as a [Transport]'s routes do.
-// Those hops have LastResort set, and a good answer restores the parent. A parent
-// whose host status is down is never tried, and a simple retry code does not lead
-// to a last resort. Call it before Next. It does nothing under [Options.NoLastResort].
+// AllowLastResort lets the route go on to its marked-down parents when it has no
+// other hop left, as a [Transport]'s routes do. Call it before Next. It does
+// nothing if [Options.NoLastResort] is set.
 //
-// The parents may all be dead, so give their attempts one connect timeout in all.
+// Those hops have LastResort set, and any response other than a markdown code
+// restores the parent. A parent whose host status is down is never tried, and a
+// simple-retry code does not lead to a last resort.
+//
+// The parents may all be dead, so share one connect timeout among their
+// attempts.
 func (r *Route) AllowLastResort() {
 	r.mayResort = r.health != nil && !r.pool.plan.opts.NoLastResort
 }
 
-// A resort is a parent that the route has left out, with what cursor.peer would be.
+// A resort is a marked-down parent that may be tried as a last resort. Peer says
+// that it is one of a peering ring's peers.
 type resort struct {
 	id   memberID
 	peer bool
 }
 
-// allParentsDown reports whether a route that has yet to begin should leave
-// even the probes that are due to the last resort, which bounds the wait for them all.
+// allParentsDown reports whether a route that has not begun should go straight
+// to the last resort, skipping any probes that are due. The last resort tries
+// all the parents within one connect timeout, whereas a probe could take that
+// long by itself.
 func (r *Route) allParentsDown(view *hoststatus.View) bool {
 	pl := r.pool.plan
 	if !r.mayResort || r.current != nowhere || pl.goDirect {
@@ -115,13 +121,15 @@ func (r *Route) preferResort(i int) (hop Hop, up bool) {
 	return r.hop(), pl.statusOf(&pl.members[r.current], &view) == 0
 }
 
-// untried reports whether a parent has had no turn as a last resort since it was marked down.
+// untried reports whether a parent has not been tried as a last resort since it
+// was marked down.
 func (r *Route) untried(parent resort) bool {
 	view := r.view()
 	return view.LastResortTurn(r.pool.plan.members[parent.id].key).IsZero()
 }
 
-// claimResort uses up the current hop's turn, and lets its answer restore it.
+// claimResort records that the current hop has had its turn as a last resort,
+// and takes the probe by which its answer can restore it.
 func (r *Route) claimResort() {
 	view := r.view()
 	r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
@@ -160,8 +168,9 @@ func (a hopHealth) markedDown() (members []*member) {
 	return members
 }
 
-// hastenAll follows a last resort that has worked. The other parents have
-// probably come back too, and this one should not carry their load for minutes.
+// hastenAll brings forward the probes of all the marked-down parents, after a
+// last resort has restored one. The others have probably come back too, and that
+// one should not carry their load for minutes.
 func (a hopHealth) hastenAll() {
 	for _, m := range a.markedDown() {
 		a.health.Hasten(a.pool.own.name, m.key)

@@ -44,7 +44,7 @@ type group struct {
 	ring *ring.Ring // for ConsistentHash; its owners index list
 
 	placed   []memberID // those that the policy reaches
-	shadowed []memberID // those whose ring points all went to a namesake
+	shadowed []memberID // those whose ring points all went to an earlier parent of the same name
 
 	// These are set only if the group's load is bounded.
 	weighted []memberID // those that have their weight in this group, once each

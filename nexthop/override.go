@@ -2,10 +2,11 @@ package nexthop
 
 import "time"
 
-// An Override holds the settings that some requests need to differ from their
-// pool's, as conf_remap arranges in ATS.
+// An Override holds settings that differ from a pool's own for some requests.
+// ATS's conf_remap plugin does the same for the requests of one remap rule.
 type Override struct {
-	// These replace the [Options] of the same names, and mean the same.
+	// These replace the [Options] of the same names. A zero field means the
+	// default, and not the pool's own value.
 	FailThreshold   int
 	RetryTime       time.Duration
 	MaxSentFailures int
@@ -15,8 +16,8 @@ type Override struct {
 	NoDirect bool // never go direct, whatever Config.GoDirect says
 }
 
-// With returns a pool like p but for the override. The two share their name,
-// markdowns, rings and the position of Strict and Latched, so it is cheap
+// With returns a copy of p that has the override's settings. The two share their
+// name, markdowns, rings and the position of Strict and Latched, so it is cheap
 // enough to call for each request.
 func (p *Pool) With(o Override) *Pool {
 	if p == nil || p.plan == nil {

@@ -38,7 +38,7 @@ type plan struct {
 	health *hoststatus.Table
 	opts   *Options
 
-	ats9      bool // opts.ATS9, nearer to hand
+	ats9      bool // a copy of opts.ATS9, which saves following a pointer
 	ownHealth bool // the caller gave no table
 	protected bool // some protection from overload is on
 }
@@ -53,7 +53,7 @@ type traits struct {
 	hash             Hash
 }
 
-// Name returns the pool's name, which is the scope of its markdowns.
+// Name returns the pool's name, under which its markdowns are kept.
 func (p *Pool) Name() string { return p.identity().name }
 
 // Source returns where the pool was configured.
@@ -79,7 +79,7 @@ func (p *Pool) Parents() []string {
 	return addrs
 }
 
-// Pools returns p alone. It implements [Inspector].
+// Pools returns a slice that holds only p. It implements [Inspector].
 func (p *Pool) Pools() []*Pool {
 	if p == nil {
 		return nil
@@ -115,8 +115,8 @@ func (p *Pool) start(r *Route, req *Request) {
 	}
 }
 
-// Warnings returns what is doubtful about the pool, such as two parents with
-// one name on a ring, or no hop that a request could take.
+// Warnings returns the pool's likely mistakes, such as two parents with the same
+// name on a ring, or no hop that a request could take.
 func (p *Pool) Warnings() []diag.Problem {
 	if p == nil || p.plan == nil {
 		return nil

@@ -13,12 +13,13 @@ import (
 // A Reloader is a Strategy that can be replaced under traffic. It is safe for
 // concurrent use. The zero Reloader routes nowhere and cannot reload.
 //
-// Routes under way finish with the strategy that made them. Markdowns stay for
-// each parent that remains in a pool of the same name, and the others are
-// freed. A pool with no Config.Name inherits from the unnamed pool that it
-// replaces. Host status, load and the retry budget are left alone, and a parent
-// that a reload adds is subject to Options.SlowStart. If the strategies are
-// loaded without Options.Health, the Reloader keeps one table for them all.
+// Routes under way finish with the strategy that made them. A parent keeps its
+// markdown if it remains in a pool of the same name, and other markdowns are
+// dropped. A pool with no Config.Name takes over the markdowns of the unnamed
+// pool that it replaces. Host status, load and the retry budget do not change,
+// and Options.SlowStart applies to a parent that a reload adds. If the
+// strategies are loaded without Options.Health, the Reloader keeps one table for
+// them all.
 type Reloader struct {
 	load    func() (Strategy, error)
 	current atomic.Pointer[generation]
@@ -70,7 +71,8 @@ func (r *Reloader) Reload() error {
 		next.takeOver(old)
 	}
 	r.current.Store(next)
-	// Routes of the strategy before last may have failed since it was swept.
+	// The strategy before old is swept again, because routes that were under way
+	// may have recorded failures since its first sweep.
 	next.sweep(r.previous)
 	next.sweep(old)
 	if old != nil {
@@ -136,8 +138,9 @@ func (r *Reloader) Current() Strategy {
 }
 
 // Health returns the table that the Reloader keeps for strategies that were
-// loaded without Options.Health, or nil if they have their own. To route by
-// [Reloader.Current] as the Reloader would, put it in Request.Health.
+// loaded without Options.Health, or nil if they have their own. If you route
+// with [Reloader.Current] directly, put this table in Request.Health to get the
+// same routes as the Reloader gives.
 func (r *Reloader) Health() *hoststatus.Table {
 	if g := r.current.Load(); g != nil {
 		return g.health

@@ -61,9 +61,9 @@ func (g *generation) byName() map[string]*Pool {
 	return pools
 }
 
-// recordJoins starts a slow start for each parent that gains keys from nothing.
-// One that is new to the whole config joins every scope at once, which is one
-// record however many rules list it.
+// recordJoins begins a slow start for each parent that has been added to a pool
+// or moved to an earlier group. One that is new to the whole config joins every
+// scope at once, which takes one record however many rules list it.
 func (g *generation) recordJoins(old *generation, predecessors map[*Pool]*Pool) {
 	ranks, known := map[*layout]map[string]int{}, map[string]bool{}
 	for _, p := range old.pools {

@@ -38,9 +38,9 @@ type Request struct {
 	WebSocket  bool // it asks for an upgrade to WebSocket
 	OriginForm bool // its request line has a path, not an absolute URL
 
-	// Remapped says that a remap rule made URL. ATS does not parse such a URL
-	// again, so all the slashes that start its path are matched and hashed, and
-	// its host is hashed in the case that it has.
+	// Remapped says that URL is the result of a remap rule. ATS does not normalize
+	// such a URL, so extra slashes at the start of its path are kept for matching
+	// and hashing, and its host is hashed without changing its case.
 	Remapped bool
 
 	// Time is the local time, for time rules. Zero means the health table's clock.
@@ -67,10 +67,10 @@ type Request struct {
 	Health *hoststatus.Table
 }
 
-// RequestFrom describes a client's or a server's request. It starts from what
-// [WithRequest] put in r's context. Method, URL, OneShot, Range and WebSocket
-// then come from r, as do Client and LocalPort if they are unset and r came from
-// a server.
+// RequestFrom returns the Request for r, which may be a client's or a server's.
+// It starts from what [WithRequest] put in r's context. It always takes Method,
+// URL, OneShot, Range and WebSocket from r. If r came from a server, it also
+// fills in Client and LocalPort, unless they are already set.
 func RequestFrom(r *http.Request) Request {
 	var req Request
 	ctx := r.Context()
@@ -110,9 +110,9 @@ func hasBody(r *http.Request) bool { return r.Body != nil && r.Body != http.NoBo
 
 type requestKey struct{}
 
-// WithRequest returns a context that passes [RequestFrom], and so [Transport],
-// what an [http.Request] cannot say, such as a cache key or a strategy's name.
-// It replaces what an earlier call passed.
+// WithRequest returns a context that carries facts that an [http.Request] has no
+// field for, such as a cache key or a strategy's name. [RequestFrom] reads them,
+// and so does a [Transport]. They replace those of an earlier call.
 func WithRequest(ctx context.Context, req Request) context.Context {
 	return context.WithValue(ctx, requestKey{}, &req)
 }
@@ -122,8 +122,8 @@ type repeatability uint8
 
 const (
 	unrepeatable repeatability = iota
-	idempotent                 // idempotent: after a retry code, but not after silence
-	safeToRepeat               // safe
+	idempotent                 // after a retry code, but not after a timeout or a broken connection
+	safeToRepeat               // after any failure
 )
 
 func (r *Request) repeatability() repeatability {

@@ -23,10 +23,10 @@ type Route struct {
 	repeat          repeatability
 	pending         bool // the current hop has not been reported
 	unreached       bool // the hop last reported never got the request
-	reachedBefore   bool // some hop has got it, and failed
+	reachedBefore   bool // an earlier hop got the request, and failed
 	mayResort       bool // see AllowLastResort
 	probed          bool // some hop has been a probe
-	transportPicks  bool // a Transport picks among the last resorts, and hastens probes
+	transportPicks  bool // a Transport, not the route, chooses among the last resorts and hastens probes
 	cause           Cause
 	slowStartOffset uint16 // see slowStartOffset
 
@@ -65,9 +65,9 @@ func (r *Route) Pool() *Pool {
 
 // Next hands out the next usable hop, or reports that there is none.
 //
-// Handing a hop out is what moves Strict and Latched on, and what claims the
-// one probe of a parent that is marked down. So report every hop, if only as
-// [Canceled].
+// Handing out a hop advances the Strict and Latched policies. If the parent is
+// marked down, it also claims that parent's only probe, which stays claimed
+// until you report. So report every hop, as [Canceled] if you did not try it.
 func (r *Route) Next() (hop Hop, ok bool) {
 	if r.pool == nil {
 		return Hop{}, false
@@ -179,8 +179,8 @@ func (r *Route) view() hoststatus.View {
 	return r.health.View(r.pool.own.name)
 }
 
-// Hops lists the hops that Next has yet to hand out, as things stand now.
-// It changes nothing.
+// Hops lists the hops that Next has yet to hand out, given the parents' present
+// health. It changes nothing.
 func (r Route) Hops() []Hop {
 	hops := []Hop{}
 	if r.pool == nil {

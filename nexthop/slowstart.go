@@ -32,8 +32,8 @@ func (r *Route) returnHistory() overload.History {
 	return overload.HistoryOf(r.health, r.pool.own.name)
 }
 
-// warmingForKey returns how and when a member returned, if it has yet to regain the
-// request's key, and otherwise zero.
+// warmingForKey returns how and how long ago a member came into service, if its
+// slow start has not yet reached the request's key. Otherwise it returns zeros.
 func (r *Route) warmingForKey(id memberID, history *overload.History) (how overload.Return, ago time.Duration) {
 	pl := r.pool.plan
 	if pl.opts.SlowStart == 0 {
@@ -51,8 +51,9 @@ func (r *Route) warmStandIn(view *hoststatus.View) memberID {
 	if how == 0 {
 		return nowhere
 	}
-	// A member that was ready for the key only after this return never had it.
-	// Giving it the key now would move the key twice.
+	// Only a member that was already serving this key when the current hop
+	// returned can have it cached. Giving the key to any other would move it
+	// twice.
 	pl := r.pool.plan
 	var warm memberSet
 	for i := range pl.members {

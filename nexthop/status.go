@@ -18,8 +18,8 @@ type ParentStatus struct {
 func (s ParentStatus) Up() bool { return s.Reasons == 0 && !s.MarkedDown }
 
 // Status returns the present state of each parent, in the order of
-// [Pool.Parents]. It reads the pool's health table, or the [Reloader]'s if that
-// stands in for it.
+// [Pool.Parents]. It reads the pool's health table or, if a [Reloader] keeps the
+// table for this pool, that one.
 func (p *Pool) Status() []ParentStatus {
 	if p == nil || p.plan == nil {
 		return nil

@@ -4,7 +4,8 @@ import "net"
 
 // A Strategy chooses the hops for a request.
 //
-// To write one, pick among other strategies, or return [NewRoute].
+// A Strategy of your own can delegate each request to another strategy, or list
+// its own hops with [NewRoute].
 type Strategy interface {
 	// Route returns the request's route. It must be safe for concurrent use,
 	// and must change nothing: state changes only when the route is followed.
@@ -24,7 +25,7 @@ type Inspector interface {
 	Explain(Request) Explanation
 }
 
-// poolsOf returns the pools of s, if it tells.
+// poolsOf returns the pools of s, or nil if it is not an Inspector.
 func poolsOf(s Strategy) []*Pool {
 	if in, ok := s.(Inspector); ok {
 		return in.Pools()

@@ -18,12 +18,12 @@ import (
 // A Transport is an [http.RoundTripper] that sends each request along its
 // route, until a hop answers in a way that the route accepts.
 //
-// It returns the last response that any hop gave. If none answered, the error
-// is an [*Error], or the context's cause if the caller gave up. A request that
+// It returns the last response that any hop gave. If none answered, the error is
+// an [*Error], or the context's cause if the caller gave up. A request that
 // certainly was not acted on goes to the next hop whatever its method. One that
-// may have been is sent again only if its method allows that and its body, if
-// any, has GetBody. Rather than fail a request for want of a hop, it tries the
-// parents that are marked down; see [Route.AllowLastResort].
+// may have been acted on is sent again only if its method allows that and its
+// body, if any, has GetBody. When a request has no other hop left, the Transport
+// tries the parents that are marked down; see [Route.AllowLastResort].
 //
 // The zero value sends every request direct. A Transport is safe for concurrent
 // use. Reuse it, and do not copy it or change its fields after first use.
@@ -36,9 +36,9 @@ type Transport struct {
 	// more idle connections for each host. Like that default, it asks for gzip
 	// and unpacks it.
 	//
-	// An *http.Transport only lends its settings: its dialers, TLS, protocols and
-	// limits. The Transport keeps the connections itself. Base's Proxy is not
-	// used, and its DialTLS functions serve direct hops only.
+	// From an *http.Transport, only the settings are used: its dialers, TLS,
+	// protocols and limits. The Transport keeps the connections itself. Base's
+	// Proxy is ignored, and its DialTLS functions are used only for direct hops.
 	//
 	// Any other RoundTripper is called with the hop's address as the URL's host.
 	// It must use no proxy of its own. A parent's certificate is then checked
@@ -46,11 +46,12 @@ type Transport struct {
 	// attempts, set Wrap instead.
 	Base http.RoundTripper
 
-	// Wrap, if set, is called for each attempt of RoundTrip, and returns what
-	// carries it. That gets a request with the URL that the hop is asked for, and
-	// without the hop's Credentials. It may pass the request, or a copy with
-	// another header, body or context, to next, once. Changes to the method, URL
-	// and Host are ignored. An error of its own ends the request.
+	// Wrap, if set, puts middleware around each attempt of RoundTrip. The
+	// RoundTripper that it returns gets a request with the URL that the hop is
+	// asked for, and without the hop's Credentials. It may call next once, with
+	// that request or with a copy that has another header, body or context.
+	// Changes to the method, URL and Host are ignored. If it returns an error that
+	// did not come from a failed send, the request ends with that error.
 	Wrap func(hop Hop, next http.RoundTripper) http.RoundTripper
 
 	// ConnectTimeout limits the time that an attempt spends getting a connection,
@@ -63,14 +64,15 @@ type Transport struct {
 	// 30 seconds. A negative value means no limit.
 	ResponseHeaderTimeout time.Duration
 
-	// MaxConnAge is how long a connection takes new requests. Its successor looks
-	// the hop's name up again, so even a busy hop follows DNS. Zero means 5
-	// minutes. A negative value means no limit.
+	// MaxConnAge is how long a connection is used for new requests. The connection
+	// that replaces it looks the hop's name up again, so a change in DNS takes
+	// effect even for a busy hop. Zero means 5 minutes. A negative value means no
+	// limit.
 	MaxConnAge time.Duration
 
-	// MaxResendBytes is how much is kept of a body that has no GetBody, so that
-	// it can be sent again if it certainly was not acted on. Zero means 64 KiB. A
-	// negative value keeps nothing.
+	// MaxResendBytes is how many bytes are kept of a request body that has no
+	// GetBody, so that the request can be sent again if it certainly was not acted
+	// on. Zero means 64 KiB. A negative value keeps nothing.
 	MaxResendBytes int
 
 	// Tunnel sends https requests through a proxy parent by CONNECT, as Squid
@@ -111,10 +113,11 @@ func (t *Transport) RoundTrip(r *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
-// Offer is RoundTrip for a caller that can serve the request itself. Where the
-// route would go direct, Offer stops and hands the request back instead. That
-// is a shallow copy of r whose body is whole, and is the caller's to close.
-// Exactly one of the results is not nil.
+// Offer is like RoundTrip, for a caller that can serve the request itself if no
+// parent does. When the route would go direct, Offer stops and returns the
+// request as back. That is a shallow copy of r whose body can be read from the
+// start, and the caller must close that body. Exactly one of the results is not
+// nil.
 func (t *Transport) Offer(r *http.Request) (resp *http.Response, back *http.Request, err error) {
 	return t.roundTrip(r, false)
 }
@@ -250,8 +253,9 @@ func WithStrategy(ctx context.Context, s Strategy) context.Context {
 	return context.WithValue(ctx, strategyKey{}, s)
 }
 
-// HopOf returns the hop that served a response of a [Transport]. Unless its
-// NoCache is set, the route has no objection to storing the response.
+// HopOf returns the hop that served a response, and reports whether the response
+// came from a [Transport]. A cache should not store the response if the hop has
+// NoCache set.
 func HopOf(resp *http.Response) (Hop, bool) {
 	if resp == nil || resp.Request == nil {
 		return Hop{}, false

@@ -27,7 +27,7 @@ func (a *attempt) failed(r *http.Request, f *upstream.Failure) result {
 		return a.judge(f)
 	}
 	if f.Kind == upstream.Dial || f.Kind == upstream.Handshake {
-		a.DialFailed(f) // just as the caller left
+		a.DialFailed(f) // the dial failed at the moment that the caller left, and still counts
 	}
 	return result{outcome: Canceled, err: cause}
 }
@@ -37,7 +37,8 @@ func (a *attempt) failed(r *http.Request, f *upstream.Failure) result {
 func (a *attempt) DialFailed(f *upstream.Failure) {
 	switch res := a.judge(f); {
 	case a.hop.Direct:
-		// Callers that give up on a silent origin never get as far as the last resort.
+		// If callers give up before a dial to the origin times out, they never reach
+		// the last resort, so the marked-down parents are probed early instead.
 		if a.pool != nil && !a.pool.plan.opts.NoLastResort && f.Kind != upstream.Queued && upstream.IsTimeout(f.Err) {
 			a.hastenOthers()
 		}
@@ -69,12 +70,14 @@ func (a *attempt) judge(f *upstream.Failure) result {
 			res.outcome = Outcome(status)
 			break
 		}
-		// The parent answers only once it has heard from the origin.
+		// A parent answers CONNECT only after it has reached the origin, so the
+		// fault may be the origin's.
 		if res.blameless = true; upstream.IsTimeout(f.Err) {
 			res.outcome = Timeout
 		}
 	case upstream.Silent:
-		// A timeout that Wrap has set may be as short as it likes.
+		// A deadline set by Wrap's middleware could be arbitrarily short, so the
+		// parent is not blamed for missing it.
 		res.outcome, res.blameless = Timeout, upstream.Abandoned(a.exchange.Request) != nil
 	case upstream.Reset:
 		// Once a tunnel carries TLS, a reset may be the origin's.
@@ -88,8 +91,8 @@ func (a *attempt) judge(f *upstream.Failure) result {
 	return res
 }
 
-// sentTLSToPlainParent reports whether the request's scheme has taken TLS to a
-// parent that does not speak it.
+// sentTLSToPlainParent reports whether TLS was tried on a parent that does not
+// speak it, only because the request's URL is https.
 func (a *attempt) sentTLSToPlainParent(err error) bool {
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	return notTLS && a.hop.Scheme == ""

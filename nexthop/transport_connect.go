@@ -46,8 +46,8 @@ func (t *Transport) Connect(r *http.Request) (net.Conn, error) {
 	return nil, tx.failure()
 }
 
-// DialContext is [Transport.Connect] in the shape of [net.Dialer.DialContext].
-// The network must be "tcp".
+// DialContext opens a tunnel to addr as [Transport.Connect] does. It has the
+// signature of [net.Dialer.DialContext], and the network must be "tcp".
 func (t *Transport) DialContext(ctx context.Context, network, addr string) (net.Conn, error) {
 	if network != "tcp" {
 		return nil, net.UnknownNetworkError(network)

@@ -14,7 +14,8 @@ type Error struct {
 	// usable hop, not even as a last resort.
 	Attempts []Attempt
 
-	// Cause is why the route had no hop of its own. It is zero if it had one.
+	// Cause is why the route had no usable hop, apart from any last resort. It is
+	// zero if the route did have one.
 	Cause Cause
 
 	// Strategy is the name of the pool that routed the request or, if none did,

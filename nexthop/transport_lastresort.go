@@ -14,8 +14,8 @@ const (
 	// counts from the start of the search.
 	headStart = 250 * time.Millisecond
 
-	// briefWait is how long a marked-down parent may keep a request from another
-	// that could serve it, or from a response that it already has.
+	// briefWait is how long a request waits for a marked-down parent when it has
+	// an alternative: another parent, or a response that it already has.
 	briefWait = time.Second
 
 	// maxCutShort is how often a request may be sent to a parent that then gets
@@ -29,8 +29,9 @@ type attemptLimits struct {
 	unreachable     *upstream.Failure // set if the hop is not to be contacted
 }
 
-// shorten keeps a parent that may still be dead from holding the request up: in
-// connecting and, if header is set and the request can go on, in answering.
+// shorten lowers an attempt's limits, so that a parent that may still be dead
+// cannot hold the request up. It lowers the limit for connecting. If header is
+// set and the request could be repeated, it also lowers the limit for answering.
 func (tx *transaction) shorten(l *attemptLimits, header bool) {
 	wait := briefWait
 	if deadline, ok := tx.request.Context().Deadline(); ok {
@@ -42,9 +43,10 @@ func (tx *transaction) shorten(l *attemptLimits, header bool) {
 	}
 }
 
-// A search is one request's hunt for a marked-down parent that has returned. It
-// knocks on all of them at once, so that those which are silent cost one connect
-// timeout between them and hide no other.
+// A search is one request's hunt for a marked-down parent that has recovered. It
+// knocks on all of them at once, which means dialing only to see whether they
+// accept. The silent ones thus cost one connect timeout in all, and cannot hide
+// one that works.
 type search struct {
 	left    time.Duration // of the time for connecting
 	brief   bool          // left has been cut, since there is a response to fall back on
@@ -76,8 +78,9 @@ func (tx *transaction) chooseResort(l *attemptLimits) Hop {
 	if !s.knocked.IsZero() {
 		index, others, l.unreachable = tx.awaitKnocks(resorts)
 	}
-	// A slow answer is given up only for a parent that has never had its turn, or
-	// a healthy parent could be cut short for a failing one every time.
+	// The wait for an answer is cut short only if another parent has never been
+	// tried. Otherwise a slow but healthy parent could lose every request to a
+	// failing one.
 	if l.connect = s.left; len(others) > 0 {
 		tx.shorten(l, slices.ContainsFunc(others, tx.route.untried))
 	}
@@ -187,8 +190,9 @@ func (a *attempt) hastenOthers() {
 	}
 }
 
-// hastenIfURLAtFault hastens the probes of the parents that the request has marked
-// down, if no hop did any better. The fault may lie with that one URL.
+// hastenIfURLAtFault brings forward the probes of the parents that this request
+// has marked down, if its final status is a markdown code too. The fault may
+// then lie with that one URL.
 func (tx *transaction) hastenIfURLAtFault(status int) {
 	for _, a := range tx.markedByCode {
 		if pl := a.pool.plan; !pl.opts.NoLastResort && slices.Contains(pl.retry.MarkdownCodes, status) {

@@ -14,30 +14,33 @@ type Attempt struct {
 	Decision Decision
 	Elapsed  time.Duration // until the headers or the failure; measured only under a Trace
 
-	// Blamed says that the failure is evidence about the hop: neither the caller,
-	// the request nor this host could have caused it. It is set whether or not the
-	// route records health. A Timeout is blamed, though a slow origin can cause
-	// one, and counts only under [Options.CountTimeouts].
+	// Blamed says that the failure is the hop's fault: neither the caller, the
+	// request nor this host could have caused it. It is set even if the route
+	// records no health. It is also set for a Timeout, although a slow origin can
+	// cause one. A Timeout counts toward a markdown only with
+	// [Options.CountTimeouts].
 	Blamed bool
 }
 
-// A Trace is a set of hooks that a [Transport] calls, in this order, on the
-// request's goroutine and with its context. Any may be nil. For changes of host
-// status, see [hoststatus.Table.OnChange].
+// A Trace is a set of hooks that a [Transport] calls. For each attempt it calls
+// the first five in the order below, as they apply, on the request's goroutine
+// and with its context. Any hook may be nil. For changes of host status, see
+// [hoststatus.Table.OnChange].
 type Trace struct {
 	Start    func(context.Context, Attempt) // a hop is about to be tried; only Hop and Pool are set
-	Done     func(context.Context, Attempt) // it has ended, in any way
-	Markdown func(context.Context, Attempt) // that marked the parent down
-	Restore  func(context.Context, Attempt) // that brought the parent back
+	Done     func(context.Context, Attempt) // the attempt has ended, in any way
+	Markdown func(context.Context, Attempt) // the attempt marked the parent down
+	Restore  func(context.Context, Attempt) // the attempt ended the parent's markdown
 	Retry    func(context.Context, Attempt) // the request goes on to another hop
 
 	// NoHop is called when a request fails with an Error that has a Cause.
 	NoHop func(context.Context, *Error)
 
-	// LateFailure is called when a dial fails through the parent's fault after
-	// its attempt has ended, usually as Canceled. The failure has counted, and
-	// the Decision says whether it marked the parent down. Unlike the hooks
-	// above, it may run on any goroutine, and after RoundTrip has returned.
+	// LateFailure is called when a dial fails through the parent's fault after its
+	// attempt has ended, usually because the caller gave up. The Decision says
+	// whether the failure counted, and whether it marked the parent down. Unlike
+	// the hooks above, it may run on any goroutine, and after RoundTrip has
+	// returned.
 	LateFailure func(context.Context, Attempt)
 }
 

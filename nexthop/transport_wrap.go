@@ -76,7 +76,7 @@ func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Re
 		resp.Body = http.NoBody
 	}
 	if f != nil {
-		return resp, a.failed(&a.served, f) // a response made up for a failure says nothing good of the hop
+		return resp, a.failed(&a.served, f) // the middleware made this response up, so the hop has still failed
 	}
 	return resp, result{outcome: Outcome(resp.StatusCode)}
 }

@@ -28,7 +28,8 @@ import (
 // Load reads the file at path with the default settings.
 func Load(path string) (*Rules, error) { return Loader{}.Load(path) }
 
-// Parse reads r with the default settings. Messages call it name.
+// Parse reads r with the default settings. Errors and warnings give name as the
+// file.
 func Parse(name string, r io.Reader) (*Rules, error) { return Loader{}.Parse(name, r) }
 
 // A Loader holds the settings for reading a parent.config.
@@ -36,8 +37,9 @@ func Parse(name string, r io.Reader) (*Rules, error) { return Loader{}.Parse(nam
 type Loader struct {
 	Options nexthop.Options
 
-	// DefaultParents, in order and then direct, take the requests that match no
-	// rule. It is ATS's proxy.config.http.parent_proxies.
+	// DefaultParents take the requests that match no rule. They are tried in
+	// order, and then the request goes direct. This is ATS's
+	// proxy.config.http.parent_proxies.
 	DefaultParents []nexthop.Parent
 
 	// DefaultHash gives the algorithm, seeds and replicas of the rules that do
@@ -61,7 +63,7 @@ func (l Loader) LoadFS(fsys fs.FS, name string) (*Rules, error) {
 	return l.parse(text)
 }
 
-// Parse reads r. Messages call it name.
+// Parse reads r. Errors and warnings give name as the file.
 func (l Loader) Parse(name string, r io.Reader) (*Rules, error) {
 	text, err := conftext.Read(name, r, conftext.MaxFileSize)
 	if err != nil {

@@ -40,7 +40,7 @@ func (rs *Rules) match(q *query) *nexthop.Pool {
 	return rs.fallback
 }
 
-// Warnings returns what the load found doubtful, in line order.
+// Warnings returns the problems that did not stop the load, in line order.
 func (rs *Rules) Warnings() []diag.Problem { return slices.Clone(rs.warnings) }
 
 // Pools returns the pool of each rule, and last the one for requests that match
@@ -56,8 +56,8 @@ func (rs *Rules) Pools() []*nexthop.Pool {
 	return pools
 }
 
-// Explain implements [nexthop.Inspector]. It passes over in silence the earlier
-// rules that name some other host.
+// Explain implements [nexthop.Inspector]. It says why each earlier rule did not
+// match, but leaves out the rules that are for other hosts.
 func (rs *Rules) Explain(req nexthop.Request) nexthop.Explanation {
 	q := query{req: &req, rules: rs}
 	pool := rs.match(&q)

@@ -12,9 +12,10 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// Samples yields random requests without end, aimed at each rule in turn, and
-// at the default parents if there are any. A request for a pattern is a guess,
-// and an earlier rule may take any of them. It implements routediff.Sampler.
+// Samples yields an endless sequence of random requests. They are made to match
+// each rule in turn, and to reach the default parents if there are any. A
+// request made for a pattern may not match it, and an earlier rule may take any
+// request. It implements routediff.Sampler.
 func (rs *Rules) Samples(r *rand.Rand) iter.Seq[nexthop.Request] {
 	return func(yield func(nexthop.Request) bool) {
 		for {

@@ -7,8 +7,9 @@
 // stores nothing and chooses no route: those are jobs for its Transport, such
 // as a [nexthop.Transport].
 //
-// A forward proxy fetches the URL that its client names, so by default it
-// serves only clients on loopback. A reverse proxy chooses the origin itself,
-// and by default serves everyone. A request is served in reverse if the Handler
-// has an Origin or a Rewrite hook, or if its context comes from [WithReverse].
+// A forward proxy fetches the URL that its client names, so by default it serves
+// only clients on loopback. A reverse proxy chooses the origin itself, and by
+// default serves everyone. The Handler acts as a reverse proxy if it has an
+// Origin or a Rewrite hook, or if the request's context comes from
+// [WithReverse].
 package proxy

@@ -28,20 +28,22 @@ type Handler struct {
 	// [nexthop.Transport].
 	//
 	// Paths and content codings pass unchanged through a nexthop.Transport,
-	// wrapped or not, and through a bare *http.Transport, which is cloned if it
-	// lacks DisableCompression. An *http.Transport inside another RoundTripper
-	// needs DisableCompression, and escapes bytes that a path should not hold.
+	// wrapped or not. They also do through a bare *http.Transport, which the
+	// Handler clones if it must set DisableCompression. The Handler cannot reach
+	// an *http.Transport inside another RoundTripper. Set DisableCompression on
+	// that yourself, and note that it escapes bytes such as "|" in a path.
 	Transport http.RoundTripper
 
 	// Origin makes this a reverse proxy, which applies [SetOrigin] to each
 	// request.
 	Origin *url.URL
 
-	// Rewrite makes this a reverse proxy, and has the last word on each outbound
-	// request. Out has lost its hop-by-hop fields and gained the forwarding ones.
-	// Its URL has no scheme or host unless Origin or [WithReverse] gave them, so
-	// a client cannot choose them. If it still has none afterwards, the client
-	// gets 404. Prefer [SetOrigin] to SetURL, which escapes the path anew.
+	// Rewrite makes this a reverse proxy, and makes the final changes to each
+	// outbound request. By then, Out has lost its hop-by-hop fields and gained the
+	// forwarding ones. Its URL has no scheme or host unless Origin or
+	// [WithReverse] gave them, so a client cannot choose them. If it still has
+	// none after Rewrite, the client gets 404. Prefer [SetOrigin] to SetURL, which
+	// escapes the path again and so can change its hash.
 	Rewrite func(*httputil.ProxyRequest)
 
 	// ModifyResponse, if set, may change each final response before it is
@@ -55,10 +57,11 @@ type Handler struct {
 	// AllowTunnel reports whether CONNECT may reach a target. Nil allows all.
 	AllowTunnel func(host string, port uint16) bool
 
-	// Connect opens the tunnel that a CONNECT request asks for. Nil means the
-	// Connect method of Transport, which a nexthop.Transport has, or the dialer
-	// of an *http.Transport. With any other Transport the client gets 501, since
-	// dialing past it could evade its routes or its checks.
+	// Connect opens the tunnel that a CONNECT request asks for. If it is nil, the
+	// Handler uses Transport's own Connect method, which a nexthop.Transport has,
+	// or the dialer of an *http.Transport. With any other Transport the client
+	// gets 501, because dialing directly could bypass that transport's routes or
+	// checks.
 	Connect func(*http.Request) (net.Conn, error)
 
 	// Name is this proxy's name in Via: a host name with an optional port. A
@@ -66,9 +69,10 @@ type Handler struct {
 	// random name.
 	Name string
 
-	// TransportAddsVia leaves a request's Via, and finding loops, to Transport.
-	// Set it when Transport wraps a nexthop.Transport whose Self is Name. If
-	// Transport is itself one with a Self, this and Name follow from that.
+	// TransportAddsVia says that Transport adds this proxy to each request's Via
+	// and detects loops, so the Handler does neither. Set it when Transport wraps
+	// a nexthop.Transport whose Self is Name. If Transport is itself a
+	// nexthop.Transport with a Self, you need not set this field or Name.
 	TransportAddsVia bool
 
 	// IdleTimeout ends an upload, download or tunnel that has moved no byte for
@@ -83,9 +87,9 @@ type Handler struct {
 	ResponseHeaderTimeout time.Duration
 
 	// Middleware, if set, is called once, to wrap the step that rewrites a request
-	// and sends it upstream. It suits a cache or a carp.Handler: it sees only the
-	// requests that were admitted, never CONNECT, and what it answers by itself is
-	// still under the timeouts and reported to Done.
+	// and sends it upstream. It is the place for a cache or a carp.Handler. It
+	// sees only requests from allowed clients, and never CONNECT. The timeouts and
+	// Done also cover the responses that it makes by itself.
 	Middleware func(next http.Handler) http.Handler
 
 	// ErrorHandler answers a request that got no response fit to relay. Nil means

@@ -14,9 +14,9 @@ import (
 type reverseKey struct{}
 
 // WithReverse returns a context for a request whose absolute URL was chosen by
-// middleware, and not by the client. A [Handler] serves it as a reverse proxy:
-// to any client unless Allow is set, at that URL whatever its own Origin, and
-// with the request's Host.
+// middleware, and not by the client. A Handler treats such a request as a
+// reverse proxy would, so it serves any client unless Allow is set. It fetches
+// the request's URL with the request's Host, and ignores its own Origin.
 //
 // clientHost is the Host that the client sent, for X-Forwarded-Host. If it is
 // empty, that field is removed.

@@ -22,8 +22,9 @@ type Report struct {
 	Rules []RuleChange `json:"rules"` // most moved first
 	Hops  []HopShare   `json:"hops"`  // by name
 
-	// Unreached lists the rules that took no request, so that the report says
-	// nothing about them. It is for strategies that are a [nexthop.Inspector].
+	// Unreached lists the rules that no request matched, and about which the
+	// report therefore says nothing. It covers only strategies that implement
+	// [nexthop.Inspector].
 	Unreached []Rule `json:"unreached"`
 }
 
@@ -39,13 +40,13 @@ type Counts struct {
 	// they may go direct.
 	FallbackChanged int `json:"fallback_changed"`
 
-	// Of the requests that start at a parent both times, these gain and lose the
-	// origin as their last resort.
+	// Among the requests whose first hop is a parent both before and after, these
+	// count the ones that gain, and that lose, the right to go direct.
 	NewlyMayGoDirect int `json:"newly_may_go_direct"`
 	NewlyNeverDirect int `json:"newly_never_direct"`
 
-	// Rewritten counts the requests that keep their first hop, but for which a
-	// second config folder makes another URL, Host or redirect than the first.
+	// Rewritten counts the requests that keep their first hop, but get a different
+	// URL, Host or redirect. It applies when two config folders are compared.
 	Rewritten int `json:"rewritten"`
 }
 

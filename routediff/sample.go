@@ -9,17 +9,17 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// A Sampler is a strategy that knows what requests it is for, as the rules of a
-// parent.config do.
+// A Sampler is a strategy that can make up requests that match its own rules, as
+// a loaded parent.config can.
 type Sampler interface {
 	// Samples yields requests without end. They depend only on r.
 	Samples(r *rand.Rand) iter.Seq[nexthop.Request]
 }
 
-// Sample makes up n requests for the strategies, the same ones for the same
-// seed. Those that are Samplers supply equal parts; if none is, the hosts and
-// paths are random. If one is a set of several named strategies, the requests
-// name each in turn.
+// Sample makes up n requests for the strategies. The same seed gives the same
+// requests. Each strategy that is a Sampler supplies an equal part of them. If
+// none is, the hosts and paths are random. If a strategy is a set of several
+// named ones, the requests name each of those in turn.
 //
 // A sample weighs all rules alike. Real traffic does not, so prefer a log of
 // real URLs when there is one.

@@ -29,7 +29,8 @@ import (
 // Load reads the file or directory at path with the default settings.
 func Load(path string) (*Set, error) { return Loader{}.Load(path) }
 
-// Parse reads r with the default settings. Messages call it name.
+// Parse reads r with the default settings. Errors and warnings give name as the
+// file.
 func Parse(name string, r io.Reader) (*Set, error) { return Loader{}.Parse(name, r) }
 
 // A Loader holds the settings for reading a strategies.yaml.
@@ -56,7 +57,8 @@ func (l Loader) LoadFS(fsys fs.FS, name string) (*Set, error) {
 	return l.load(src)
 }
 
-// Parse reads r, which cannot use #include. Messages call it name.
+// Parse reads r, which cannot use #include. Errors and warnings give name as the
+// file.
 func (l Loader) Parse(name string, r io.Reader) (*Set, error) {
 	text, err := conftext.Read(name, r, maxSize)
 	if err != nil {

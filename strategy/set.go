@@ -11,9 +11,9 @@ import (
 // A Set is a loaded strategies.yaml. It is safe for concurrent use. The zero
 // value is empty.
 //
-// A Set is itself a strategy, which routes by the member that
-// [nexthop.Request.Strategy] names. Under a [nexthop.Reloader], that is how a
-// request picks its strategy from the current file.
+// A Set is itself a strategy. It routes each request by the strategy that
+// [nexthop.Request.Strategy] names. Under a [nexthop.Reloader], this lets a
+// request pick its strategy from whichever version of the file is current.
 type Set struct {
 	pools    []*nexthop.Pool
 	byName   map[string]*nexthop.Pool
@@ -45,11 +45,12 @@ func (s *Set) Names() []string {
 	return names
 }
 
-// Warnings returns what the load found doubtful, in line order.
+// Warnings returns the problems that did not stop the load, in line order.
 func (s *Set) Warnings() []diag.Problem { return slices.Clone(s.warnings) }
 
 // Route implements [nexthop.Strategy]. A request may leave the name out if the
-// set has only one strategy. An unknown name has no hops; it never goes direct.
+// set has only one strategy. A request with an unknown name gets no hops, and
+// does not go direct.
 func (s *Set) Route(req nexthop.Request) nexthop.Route {
 	switch pool := s.pick(req.Strategy); {
 	case pool != nil:

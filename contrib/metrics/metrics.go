@@ -23,10 +23,11 @@ import (
 // Options name what a collector reports on besides its transport. All are
 // optional, and a nil pointer counts as none.
 type Options struct {
-	// Strategies are those that requests bring in their context, such as a config
-	// folder or the Reloader that holds it. Their parents are reported beside
-	// those of the transport's own Strategy. Only a [nexthop.Inspector] can list
-	// its parents. Attempts on a parent that none lists are labeled "other".
+	// Strategies lists the strategies that reach the transport in a request's
+	// context, such as a config folder or the Reloader that holds it. Their
+	// parents are reported along with those of the transport's own Strategy. Only
+	// a [nexthop.Inspector] can list its parents. Attempts on a parent that no
+	// strategy lists are labeled "other".
 	Strategies []nexthop.Strategy
 
 	// Collapse is a *collapse.Transport or a *collapse.Handler.
@@ -36,9 +37,9 @@ type Options struct {
 	ICP  *icp.Node
 }
 
-// NewCollector returns a collector for t and for what opts names. It adds hooks
-// to t.Trace and keeps those that are there, so call it after setting t's fields
-// and before t's first use. If t is nil, no attempts are counted.
+// NewCollector returns a collector for t and for the parts named in opts. It
+// adds hooks to t.Trace and keeps those that are there, so call it after setting
+// t's fields and before t's first use. If t is nil, no attempts are counted.
 //
 // The collector is safe for concurrent use, and starts no goroutine. To register
 // two, give each a label with [prometheus.WrapRegistererWith].

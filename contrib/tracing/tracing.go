@@ -48,9 +48,9 @@ type Transport struct {
 // once, after setting base's fields and before base's first use. An existing
 // Wrap finds the attempt's span in its request's context.
 //
-// A request that is given straight to base.RoundTrip, as by an icp.Transport
-// whose Fetcher it is, still gets spans. They lack the pool and the decision. A
-// tunnel that base is asked for directly gets none.
+// A request that is given straight to base.RoundTrip still gets spans, but they
+// lack the pool and the decision. That happens when base is the Fetcher of an
+// icp.Transport. Calls of base.Connect and base.DialContext get no spans.
 func NewTransport(base *nexthop.Transport, opts Options) *Transport {
 	if opts.TracerProvider == nil {
 		opts.TracerProvider = otel.GetTracerProvider()

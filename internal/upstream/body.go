@@ -123,7 +123,7 @@ func (s *stream) fill(n int) {
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if !s.closed { // or else the error is of our own making
+		if !s.closed { // after our own Close, an error says nothing about the body
 			s.buf, s.err = s.buf[:len(s.buf)+n], err
 		}
 		s.filling = nil
@@ -257,8 +257,9 @@ func (r *bodyReader) failure() error {
 	return r.stream.err
 }
 
-// cannotProvokeReset reports whether a request that began then was too short and quick for
-// a healthy server to have reset the connection over it. Its body may be nil.
+// cannotProvokeReset reports whether a request that began at the given time was
+// too short and quick to make a healthy server reset the connection. Its body
+// may be nil.
 func cannotProvokeReset(r *http.Request, body *bodyReader, began time.Time) bool {
 	const shortHead, shortBody, quickUpload = 8 << 10, 64 << 10, time.Second
 

@@ -78,7 +78,8 @@ type dialed struct {
 
 // ownDialer returns the caller's dialer, made to return when its context ends.
 func ownDialer(dial DialFunc, old func(network, addr string) (net.Conn, error)) DialFunc {
-	// A dialer that does heed its context has the more telling error.
+	// Wait briefly after the context ends, because a dialer that obeys it returns
+	// a more useful error.
 	const grace = 50 * time.Millisecond
 
 	switch {
@@ -263,7 +264,7 @@ func (d *dialer) dialStaggered(ctx context.Context, addrs []netip.Addr, port str
 			if running--; r.err == nil {
 				return r.conn, started[r.addr], nil
 			}
-			// That this host has no IPv6 says the least about why a dial failed.
+			// Report the first error, unless it only says that this host has no IPv6.
 			if reported.err == nil || started[reported.addr].Is6() && isAny(reported.err, unroutable) {
 				reported = r
 			}

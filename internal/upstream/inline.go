@@ -182,7 +182,7 @@ func (b *inlineBody) Read(p []byte) (n int, err error) {
 // Close does not close src, which would first read all the rest.
 func (b *inlineBody) Close() error {
 	b.end(false)
-	b.closed.Store(true) // only now, for Read's sake
+	b.closed.Store(true) // after end, so that Read cannot fail, and free the connection, before it
 	return nil
 }
 

@@ -46,7 +46,7 @@ func (p *Pool) knock(addr string, k *knock) {
 	}
 	p.mu.Lock()
 	if f == nil {
-		settled = slices.Clone(p.knocks[addr]) // a yes answers the older dials too
+		settled = slices.Clone(p.knocks[addr]) // a success also answers those who wait for older dials
 	}
 	var listeners []listener
 	for _, k := range settled {

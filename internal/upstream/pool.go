@@ -128,9 +128,9 @@ type lease struct {
 	idle time.Duration // how long it had been idle; negative if it was not
 }
 
-// take leases one of g's connections, if any has room, and if it can, one that is
-// inline or not as asked. A retired one is only for a request that could not
-// otherwise be served.
+// take leases one of g's connections, if any has room. It prefers one that is
+// inline, or is not, as the caller asks. OrRetired also allows a retired HTTP/2
+// connection, for a request that could not otherwise be served.
 func (p *Pool) take(g *group, now time.Time, inline, orRetired bool) (lease, bool) {
 	if g.mustYield(now) {
 		return lease{}, false
@@ -274,7 +274,8 @@ func (p *Pool) remove(c *conn) {
 	g.open--
 	g.host.open--
 	p.forgetIfUnused(g)
-	// One that net/http has ended may have been upgraded, and so be the caller's.
+	// A connection that net/http has ended is not closed here. It may have been
+	// upgraded, and then belongs to the caller.
 	if !c.ended() {
 		p.toClose = append(p.toClose, c)
 	}

@@ -13,9 +13,10 @@ import (
 )
 
 const (
-	// A server that retires connections can turn a request away many times under
-	// load, each time behind others that it served. One that turns away the first
-	// request of a connection, or refuses its stream, is given fewer chances.
+	// A busy server that retires its connections can turn a request away many
+	// times while serving others, so maxSends is generous. The lower maxRefusals
+	// applies when it turns away the first request of a connection, or refuses the
+	// stream.
 	maxSends    = 256
 	maxRefusals = 3
 )
@@ -61,8 +62,9 @@ func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration)
 		if l, f = p.get(x, r, k, began, limit); f != nil {
 			return l, time.Since(began), f
 		}
-		// An idle connection has nothing to say but goodbye. net/http may not have
-		// heard that yet, which matters if the request cannot be repeated.
+		// If an idle connection is readable, the server has closed it or is about
+		// to. net/http may not have noticed yet, which matters if the request cannot
+		// be repeated. Nothing else watches an inline connection.
 		if l.inline == nil && (x.Safe || l.idle < 0) || !l.kept || !readable(l.wire.socket()) {
 			break
 		}
@@ -171,14 +173,15 @@ func (s *send) explain(err, gaveUp error) *Failure {
 	case s.kept:
 		f.Kind = Stale
 	case f.Unsent && s.tls != nil:
-		f.Kind = Handshake // in TLS 1.3, a server turns a client away after that seemed done
+		f.Kind = Handshake // in TLS 1.3, a server can reject a client after the handshake seemed complete
 	case f.Unsent, isReset(broke) && cannotProvokeReset(s.request, s.body, s.began):
 		f.Kind = Reset
 	}
 	return f
 }
 
-// dropSuspectConns spares later requests the failure of this one.
+// dropSuspectConns retires the connections that this failure casts doubt on, so
+// that later requests do not fail in the same way.
 func (p *Pool) dropSuspectConns(s *send, f *Failure) {
 	switch {
 	case f.Kind == Silent && IsTimeout(f.Err):

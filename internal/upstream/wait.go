@@ -59,9 +59,10 @@ func (p *Pool) endDial(d *dial) (canceled bool) {
 	return false
 }
 
-// finishDial ends d with its failure, which may be nil, and returns what that
-// is worth. A dial that was canceled says nothing of the address, and nor does
-// one that timed out while the address was taking others.
+// finishDial ends d with its failure, which may be nil, and returns the failure
+// to report. A dial that was canceled, or that timed out while other dials to
+// the address succeeded, says nothing about the address, and is reported as
+// Queued.
 func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
 	switch canceled := p.endDial(d); {
 	case f == nil:
@@ -111,7 +112,7 @@ func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit tim
 
 	for wait := limit; ; {
 		if p.maxPerHost > 0 {
-			wait = min(wait, fairWait) // others may stop yielding, with no event to say so
+			wait = min(wait, fairWait) // check again, because no event marks the end of mustYield
 		}
 		Await(r, w.served, time.After(wait))
 		if wait = p.keepWaiting(w, limit, Abandoned(r) != nil); wait <= 0 {
@@ -122,7 +123,8 @@ func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit tim
 
 // keepWaiting returns how much longer w may wait. If that is no time, w has been served.
 func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Duration {
-	// A dial whose time is up too is waited for, since only it knows how far it got.
+	// If the dial is about to time out too, wait for it, because only its own
+	// error says how far it got.
 	const dialGrace = time.Second
 
 	p.mu.Lock()
@@ -269,8 +271,9 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 	p.adopt(c, g)
 	waiters := d.waiters
 	d.waiters = nil
-	// The first takes the connection even if it is closed, and so finds out why.
-	// If a connection could serve nobody, its waiters would dial for ever.
+	// The first waiter takes the connection even if it is closed, and so finds out
+	// why. If a connection can serve nobody, its waiters fail, or they would dial
+	// for ever.
 	useless := c.http2 && !p.hasRoom(c)
 	var rest []*waiter
 	for i, w := range waiters {

@@ -29,8 +29,9 @@ type watchdog struct {
 	backlog int      // when last seen; negative if it never was
 }
 
-// arm starts a period in which going without progress for limit is fatal, and
-// only left remains of the first such stretch.
+// arm makes the watchdog cancel the exchange if it goes for limit without
+// progress. The first deadline is only left away, because an earlier send may
+// have used up some of the time.
 func (w *watchdog) arm(limit, left time.Duration, cause error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()

@@ -46,8 +46,9 @@ func (w *wire) Write(p []byte) (int, error) {
 }
 
 func (w *wire) note(err error) error {
-	// A reset is reported once, to a read or a write, and the other sees less.
-	// An alert says more still.
+	// Keep the most informative error. The kernel reports a reset only once, to a
+	// read or a write, and the other gets a vaguer error. A TLS alert is more
+	// informative still.
 	if err != nil && (isAlert(err) || isReset(err) && !isAlert(w.err()) || w.err() == nil && !isClosed(w.closed)) {
 		cause := err
 		w.broke.Store(&cause)

@@ -24,7 +24,8 @@ type Call struct {
 	status   int
 }
 
-// WantHops asserts the whole route. No arguments means nowhere to go.
+// WantHops asserts the whole route. With no arguments, it asserts that the
+// request has nowhere to go.
 func (c *Call) WantHops(hops ...string) *Call {
 	c.t.Helper()
 	return want(c, "hops", dryrun.Names(c.explanation.Hops), hops)
@@ -52,10 +53,11 @@ func (c *Call) WantNeverDirect() *Call {
 
 func isDirect(h nexthop.Hop) bool { return h.Direct }
 
-// Replies plays the request out: each attempt has the next outcome, such as 503
-// or [nexthop.NoConnection], and 200 past the end. Failures count, so they can
-// mark a parent down for later requests. Call it at most once, before the
-// Tester's next request. The assertions below call it if you have not.
+// Replies simulates the request's attempts. Each attempt gets the next of the
+// outcomes, such as 503 or [nexthop.NoConnection], and any further attempt gets
+// 200. Failures are recorded, so they can mark a parent down for later requests.
+// Call it at most once, before the Tester's next request. The assertions on
+// attempts, such as WantTried, call it if you have not.
 func (c *Call) Replies(outcomes ...nexthop.Outcome) *Call {
 	c.t.Helper()
 	if c.run == nil {

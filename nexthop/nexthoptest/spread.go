@@ -15,7 +15,7 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// A Spread is the first hops of many requests. A share is from 0 to 1.
+// A Spread counts the first hops of many requests. Its shares are from 0 to 1.
 type Spread struct {
 	t        testing.TB
 	strategy nexthop.Strategy
@@ -25,8 +25,9 @@ type Spread struct {
 	direct   *Call // the first that may go direct, if any
 }
 
-// Spread routes n GETs. Each has a random client, and the URL pattern with every
-// "*" replaced by a random word. They are the same on every run.
+// Spread routes n GETs. Each has a random client address, and its URL is pattern
+// with every "*" replaced by a random word. The requests are the same on every
+// run.
 func (t *Tester) Spread(pattern string, n int) *Spread {
 	t.t.Helper()
 	if n < 1 {

@@ -7,8 +7,8 @@
 // A hop is named "host:port" as the config spells it, or "direct". A failed
 // assertion prints why the request took its route, and the test goes on.
 //
-// To test code that is built on [nexthop.Transport], give that a [Transport] as
-// its Base.
+// To test code that is built on a [nexthop.Transport], use this package's
+// [Transport] as its Base.
 package nexthoptest
 
 import (
@@ -22,7 +22,7 @@ import (
 	"github.com/cachetier/cachetier/nexthop"
 )
 
-// A Tester puts requests to one strategy. It is for one goroutine.
+// A Tester routes requests by one strategy. It is not safe for concurrent use.
 //
 // It has a health table and a clock of its own, so many Testers can share a
 // strategy. They do share the position of a Strict or Latched policy.
@@ -69,21 +69,23 @@ func (t *Tester) Up(hosts ...string) *Tester {
 	return t
 }
 
-// Using makes later requests name one of a set of strategies.
+// Using makes later requests ask for the named strategy, when the Tester's
+// strategy is a set of several.
 func (t *Tester) Using(name string) *Tester {
 	t.name = name
 	return t
 }
 
-// LastResort makes later requests go on to the parents that are marked down, as
-// those of a [nexthop.Transport] do. It changes what is tried, and not what
-// WantHops sees.
+// LastResort makes later requests try the marked-down parents when no other hop
+// is left, as a [nexthop.Transport] does. It affects WantTried and the other
+// assertions on attempts, but not WantHops.
 func (t *Tester) LastResort() *Tester {
 	t.lastResort = true
 	return t
 }
 
-// Health returns the Tester's table, for other reasons and for expiry.
+// Health returns the Tester's table. Use it to take a host down for a reason
+// other than Manual, or with an expiry.
 func (t *Tester) Health() *hoststatus.Table { return &t.health }
 
 // At sets the clock. Its location is the local time of time-of-day rules.
