@@ -2,14 +2,12 @@ package atsconfig
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
-	"maps"
 	"net/http"
 	"net/url"
 	"strconv"
 
 	"github.com/cachetier/cachetier/internal/hostname"
+	"github.com/cachetier/cachetier/internal/partition"
 	"github.com/cachetier/cachetier/internal/urltext"
 	"github.com/cachetier/cachetier/nexthop"
 	"github.com/cachetier/cachetier/proxy"
@@ -26,8 +24,7 @@ import (
 //
 // Package collapse may be used anywhere under Next. With its default key,
 // requests share a fetch only if their clients asked for the same URL and
-// matched the same rule. To achieve that, the Handler adds a header field to
-// each mapped request. The field has no value, so it is never sent.
+// matched the same rule.
 //
 // A Handler is safe for concurrent use. Do not change its fields after first use.
 type Handler struct {
@@ -118,24 +115,20 @@ func (m *Mapping) apply(r *http.Request) *http.Request {
 			ctx = proxy.WithReverse(ctx, r.Host)
 		}
 	}
+	if m.Rule != (Rule{}) {
+		ctx = partition.With(ctx, fetchPartition{m})
+	}
 	r = r.WithContext(ctx)
 	r.URL, r.Host = target, m.Host
-	if m.Rule != (Rule{}) {
-		r.Header = m.withOwnKey(r.Header)
-	}
 	return r
 }
 
-// withOwnKey returns a copy of h that keeps the request from sharing a fetch with
-// one that another rule or another URL has led to the same place. The default key
-// of package collapse covers the names of X-Forwarded-* fields, and a field with
-// no value is never sent.
-func (m *Mapping) withOwnKey(h http.Header) http.Header {
-	sum := sha256.Sum256([]byte(m.Request.PristineURL.String() + " " + m.Rule.File + ":" + strconv.Itoa(m.Rule.Line) + " " + m.Rule.Text))
-	marked := make(http.Header, len(h)+1)
-	maps.Copy(marked, h)
-	marked["X-Forwarded-Remap"+hex.EncodeToString(sum[:16])] = nil
-	return marked
+// A fetchPartition keeps a request from sharing a fetch with one that another
+// rule or another URL has led to the same place.
+type fetchPartition struct{ m *Mapping }
+
+func (p fetchPartition) String() string {
+	return p.m.Request.PristineURL.String() + " " + p.m.Rule.File + ":" + strconv.Itoa(p.m.Rule.Line) + " " + p.m.Rule.Text
 }
 
 type mappingKey struct{}

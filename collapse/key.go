@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/cachetier/cachetier/internal/partition"
 )
 
 // keyRoom is enough for most keys to be built on the stack.
@@ -42,6 +44,7 @@ func appendDefaultKey(b []byte, req *http.Request, h http.Header) []byte {
 			b = appendText(append(b, '?'), u.RawQuery)
 		}
 	}
+	b = appendText(b, partition.Of(req.Context()))
 	b = appendFields(b, h, namesTarget)
 	b = appendForwarded(b, h["Forwarded"])
 	b = appendIdentity(b, req, h)

@@ -40,7 +40,7 @@ type Request struct {
 
 	// Remapped says that URL is the result of a remap rule. ATS does not normalize
 	// such a URL, so extra slashes at the start of its path are kept for matching
-	// and hashing, and its host is hashed without changing its case.
+	// and hashing, and its host keeps any capitals and final dot.
 	Remapped bool
 
 	// Time is the local time, for time rules. Zero means the health table's clock.
