@@ -2,6 +2,7 @@ package atsconfig_test
 
 import (
 	"bufio"
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -9,6 +10,8 @@ import (
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -162,4 +165,26 @@ func TestAReloadSwapsTheWholeFolderAndKeepsMarkdowns(t *testing.T) {
 	require.NoError(t, live.Reload())
 	assert.Len(t, live.Route(request(t, "http://a/")).Hops(), 1)
 	assert.Equal(t, "parent http://new/ new", ask(t, addr, "GET /", "a"))
+}
+
+func TestARuleHasItsOwnConnectTimeout(t *testing.T) {
+	const setting = " @plugin=conf_remap.so @pparam=proxy.config.http.parent_proxy.connect_attempts_timeout="
+	f := files{
+		"records.config": "",
+		"parent.config":  "dest_domain=. parent=a:80 go_direct=false",
+		"remap.config":   "map /usual http://o/\nmap /brief http://o/" + setting + "2\nmap /long http://o/" + setting + "60",
+	}.mustLoad(t, atsconfig.Loader{})
+	synctest.Test(t, func(t *testing.T) {
+		silent := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			<-ctx.Done()
+			return nil, ctx.Err()
+		}}
+		edge := f.Handler(&proxy.Handler{Transport: &nexthop.Transport{Base: silent, ConnectTimeout: f.ConnectTimeout()}})
+		for path, want := range map[string]time.Duration{"/usual": 30 * time.Second, "/brief": 2 * time.Second, "/long": time.Minute} {
+			began, w := time.Now(), httptest.NewRecorder()
+			edge.ServeHTTP(w, httptest.NewRequest(http.MethodGet, path, nil))
+			assert.Equal(t, http.StatusGatewayTimeout, w.Code)
+			assert.Equal(t, want, time.Since(began), path)
+		}
+	})
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/internal/conftext"
@@ -189,9 +190,6 @@ func (b *builder) confRemap(c *chain, p plugin) {
 			}
 			changed[v.id] = &v
 			b.warnOfSetting(&v)
-			if v.id == connectTimeout && v.number != b.settings.number(connectTimeout) {
-				b.report.Warnf(v.pos, diag.NoEffect, "%s has no effect for one rule: a transport has one time limit for connecting", v.name)
-			}
 		}
 	}
 	c.settings = &changed
@@ -366,7 +364,11 @@ func (b *builder) complete(r *rule) {
 	b.warnOfKey(r, r.lastSelectionKey())
 	b.warnOfKey(r, r.cacheKey)
 
-	if o := r.settings.override(b.Options); o.NoDirect || o != b.settings.override(b.Options) {
+	o := r.settings.override(b.Options)
+	if v := r.settings[connectTimeout]; v != b.settings[connectTimeout] && v.number > 0 {
+		o.ConnectTimeout = time.Duration(v.count()) * time.Second
+	}
+	if o.NoDirect || o != b.settings.override(b.Options) {
 		r.override = &o
 	}
 }

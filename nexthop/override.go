@@ -14,6 +14,9 @@ type Override struct {
 	NoMarkdown      bool
 
 	NoDirect bool // never go direct, whatever Config.GoDirect says
+
+	// ConnectTimeout, if positive, replaces the [Transport]'s.
+	ConnectTimeout time.Duration
 }
 
 // With returns a copy of p that has the override's settings. The two share their
@@ -27,6 +30,7 @@ func (p *Pool) With(o Override) *Pool {
 	opts.FailThreshold, opts.RetryTime, opts.MaxSentFailures = o.FailThreshold, o.RetryTime, o.MaxSentFailures
 	opts.CountTimeouts, opts.NoMarkdown = o.CountTimeouts, o.NoMarkdown
 	pl.opts, pl.goDirect = opts.withDefaults(), pl.goDirect && !o.NoDirect
+	pl.connectTimeout = max(o.ConnectTimeout, 0)
 	return &Pool{&pl, p.own}
 }
 

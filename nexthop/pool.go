@@ -3,6 +3,7 @@ package nexthop
 import (
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/cachetier/cachetier/diag"
 	"github.com/cachetier/cachetier/hoststatus"
@@ -37,6 +38,8 @@ type plan struct {
 	retry  Retry
 	health *hoststatus.Table
 	opts   *Options
+
+	connectTimeout time.Duration // from an Override; zero means the Transport's
 
 	ats9      bool // a copy of opts.ATS9, which saves following a pointer
 	ownHealth bool // the caller gave no table

@@ -207,7 +207,7 @@ func (t *Transport) init() {
 	})
 	t.sender = t.pool
 	if t.Base != nil && !own {
-		t.sender = &upstream.Foreign{Base: t.Base, DialTimeout: t.connectTimeout()}
+		t.sender = &upstream.Foreign{Base: t.Base}
 	}
 }
 

@@ -98,7 +98,8 @@ func (tx *transaction) next() (Hop, bool) {
 // last resort, on the best of those.
 func (tx *transaction) start(hop Hop) *attempt {
 	t := tx.transport
-	limits := attemptLimits{connect: t.connectTimeout(), header: t.headerTimeout()}
+	dialTimeout := timeoutOr(tx.route.pool.plan.connectTimeout, t.connectTimeout())
+	limits := attemptLimits{connect: dialTimeout, header: t.headerTimeout()}
 	switch {
 	case tx.again != nil:
 	case hop.LastResort:
@@ -110,6 +111,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight, tx.current = tx.route.Track(), a
 	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
+	a.exchange.DialTimeout = dialTimeout
 	a.exchange.Safe = tx.route.repeat == safeToRepeat
 	a.exchange.Observer = a
 	if tx.traces != (traces{}) || hop.LastResort {

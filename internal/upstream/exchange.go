@@ -53,6 +53,10 @@ type Exchange struct {
 	// HeaderTimeout the time without progress once there is one.
 	ConnectTimeout, HeaderTimeout time.Duration
 
+	// DialTimeout is how long a dial that the exchange starts may take before it has
+	// failed. That may be longer than the exchange waits for it.
+	DialTimeout time.Duration
+
 	// Observer, if set, learns of a dial that fails after Send stopped waiting.
 	Observer DialObserver
 

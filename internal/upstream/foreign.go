@@ -21,10 +21,7 @@ import (
 // dials the URL's host, so the exchange's Target is not used. All that is known
 // of a send comes from httptrace and from its error, and when in doubt the
 // request counts as sent.
-type Foreign struct {
-	Base        http.RoundTripper
-	DialTimeout time.Duration // after which a dial that is still going has failed
-}
+type Foreign struct{ Base http.RoundTripper }
 
 // CloseIdle implements [Sender].
 func (f *Foreign) CloseIdle() {
@@ -40,7 +37,7 @@ func (f *Foreign) Send(x *Exchange) (*http.Response, *Failure) {
 	both := x.ConnectTimeout + x.HeaderTimeout
 	x.watchdog.arm(both, both, ErrHeaderTimeout)
 	for sends, refusals := 1, 0; ; sends++ {
-		s := &foreignSend{exchange: x, first: sends == 1, dialTimeout: f.DialTimeout}
+		s := &foreignSend{exchange: x, first: sends == 1}
 		resp, failure := s.run(ctx, f.Base)
 		if failure == nil {
 			return x.deliver(resp, nil), nil
@@ -56,9 +53,8 @@ func (f *Foreign) Send(x *Exchange) (*http.Response, *Failure) {
 
 // A foreignSend is one call of a foreign RoundTripper, and what its callbacks show.
 type foreignSend struct {
-	exchange    *Exchange
-	first       bool
-	dialTimeout time.Duration
+	exchange *Exchange
+	first    bool
 
 	mu        sync.Mutex // net/http calls back from several goroutines
 	asked     int        // for a connection
@@ -229,12 +225,12 @@ func (s *foreignSend) explainDial(err error, gaveUp bool) *Failure {
 		return unsent(Dial, err)
 	case s.dialBegan.IsZero() || s.resolving:
 		return unsent(Queued, err)
-	case errors.Is(err, ErrConnectTimeout) && time.Since(s.dialBegan) >= s.dialTimeout*9/10:
+	case errors.Is(err, ErrConnectTimeout) && time.Since(s.dialBegan) >= s.exchange.DialTimeout*9/10:
 		return unsent(Dial, err)
 	}
 	// net/http carries on with the dial, and its callbacks will show how that went.
 	if observer := s.exchange.Observer; observer != nil {
-		time.AfterFunc(time.Until(s.dialBegan.Add(s.dialTimeout)), func() {
+		time.AfterFunc(time.Until(s.dialBegan.Add(s.exchange.DialTimeout)), func() {
 			s.mu.Lock()
 			connected, err := s.dialBegan.IsZero(), s.dialErr
 			s.mu.Unlock()

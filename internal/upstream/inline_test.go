@@ -75,7 +75,7 @@ func (s *scripted) exchange(ctx context.Context, method, reply string) *Exchange
 	r, err := http.NewRequestWithContext(ctx, method, "http://o.test/", nil)
 	require.NoError(s.t, err)
 	r.Header.Set("Reply", reply)
-	return &Exchange{Target: Target{Addr: s.addr}, Request: r, Safe: method != http.MethodPost, ConnectTimeout: time.Minute, HeaderTimeout: time.Minute}
+	return &Exchange{Target: Target{Addr: s.addr}, Request: r, Safe: method != http.MethodPost, ConnectTimeout: time.Minute, DialTimeout: time.Minute, HeaderTimeout: time.Minute}
 }
 
 // describe sends a request, and returns all that its caller could see.

@@ -26,7 +26,7 @@ func (p *Pool) Knock(ctx context.Context, addr string, answer func(*Failure)) {
 	defer p.unlock()
 	now, knocks := time.Now(), p.knocks[addr]
 	if len(knocks) == 0 || !p.joinable(knocks[len(knocks)-1].dial, now) {
-		k := &knock{dial: p.newDial(ctx, addr, now)}
+		k := &knock{dial: p.newDial(ctx, addr, now, p.dialTimeout)}
 		k.wanted = func() bool {
 			return slices.ContainsFunc(k.listeners, func(l listener) bool { return l.ctx.Err() == nil })
 		}

@@ -12,7 +12,7 @@ import (
 
 // Config is what a [Pool] needs besides the settings of a base transport.
 type Config struct {
-	DialTimeout time.Duration // for one connection, with DNS, CONNECT and TLS
+	DialTimeout time.Duration // for a knock, a lookup or an HTTP/2 ping
 	PingAfter   time.Duration // of silence on an HTTP/2 connection, unless the base says
 	MaxAge      time.Duration // after which a connection takes no new requests
 	Network     Network

@@ -91,7 +91,7 @@ func (r *rig) exchange(host, name int, delay time.Duration) *Exchange {
 	require.NoError(r.t, err)
 	return &Exchange{
 		Target:  Target{Addr: fmt.Sprintf("192.0.2.%d:443", host), TLSName: fmt.Sprintf("n%d.test.example", name)},
-		Request: req, Safe: true, ConnectTimeout: 10 * time.Second, HeaderTimeout: 30 * time.Second,
+		Request: req, Safe: true, ConnectTimeout: 10 * time.Second, DialTimeout: 10 * time.Second, HeaderTimeout: 30 * time.Second,
 	}
 }
 

@@ -25,7 +25,7 @@ func (p *Pool) Connect(x *Exchange) (net.Conn, *Failure) {
 	results, gone := make(chan reached), make(chan struct{})
 	defer close(gone)
 	p.mu.Lock()
-	d := p.newDial(x.Request.Context(), x.Target.Addr, now)
+	d := p.newDial(x.Request.Context(), x.Target.Addr, now, x.DialTimeout)
 	d.wanted = func() bool { return !isClosed(gone) }
 	p.unlock()
 	go func() {
@@ -45,7 +45,7 @@ func (p *Pool) Connect(x *Exchange) (net.Conn, *Failure) {
 	}()
 
 	var timeout <-chan time.Time
-	if x.ConnectTimeout < p.dialTimeout {
+	if x.ConnectTimeout < x.DialTimeout {
 		timeout = time.After(x.ConnectTimeout)
 	}
 	r, ok := Await(x.Request, results, timeout)

@@ -21,6 +21,7 @@ type dial struct {
 	cancel   context.CancelFunc
 	addr     string
 	sameAddr *dialsTo
+	timeout  time.Duration
 	began    time.Time
 	wanted   func() bool // somebody waits for it; called under the pool's lock
 
@@ -35,12 +36,12 @@ type dialsTo struct {
 	connected time.Time // when one last succeeded
 }
 
-func (p *Pool) newDial(ctx context.Context, addr string, now time.Time) *dial {
+func (p *Pool) newDial(ctx context.Context, addr string, now time.Time, timeout time.Duration) *dial {
 	if p.dialing[addr] == nil {
 		p.dialing[addr] = new(dialsTo)
 	}
-	d := &dial{addr: addr, began: now, sameAddr: p.dialing[addr]}
-	d.ctx, d.cancel = context.WithDeadline(context.WithoutCancel(ctx), now.Add(p.dialTimeout))
+	d := &dial{addr: addr, began: now, timeout: timeout, sameAddr: p.dialing[addr]}
+	d.ctx, d.cancel = context.WithDeadline(context.WithoutCancel(ctx), now.Add(timeout))
 	p.dials[d] = struct{}{}
 	d.sameAddr.count++
 	return d
@@ -75,7 +76,7 @@ func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
 
 func (p *Pool) joinable(d *dial, now time.Time) bool {
 	_, live := p.dials[d]
-	return live && now.Sub(d.began) < min(shareDialFor, p.dialTimeout/2)
+	return live && now.Sub(d.began) < min(shareDialFor, d.timeout/2)
 }
 
 // A waiter is a request that has no connection yet. It takes the first of its
@@ -139,7 +140,7 @@ func (p *Pool) keepWaiting(w *waiter, limit time.Duration, gaveUp bool) time.Dur
 		return 0
 	}
 	deadline := w.since.Add(limit + w.extraWait)
-	if w.dial != nil && !w.dial.began.Add(p.dialTimeout).After(deadline) {
+	if w.dial != nil && !w.dial.began.Add(w.dial.timeout).After(deadline) {
 		deadline = deadline.Add(dialGrace)
 	}
 	if left := deadline.Sub(now); left > 0 && !gaveUp {
@@ -223,7 +224,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 }
 
 func (p *Pool) dialFor(w *waiter, now time.Time) *dial {
-	g, d := w.group, p.newDial(w.ctx, w.group.Addr, now)
+	g, d := w.group, p.newDial(w.ctx, w.group.Addr, now, w.exchange.DialTimeout)
 	d.wanted = func() bool { return len(d.waiters) > 0 }
 	g.open++
 	g.host.open++
