@@ -68,23 +68,20 @@ func (c *conn) watch(client *http.ClientConn) {
 	client.SetStateHook(func(*http.ClientConn) { c.count(0, 0) })
 }
 
-// roundTripper returns what can send a request on c, which the caller has leased.
-func (c *conn) roundTripper(ctx context.Context, fitsInline bool) (http.RoundTripper, error) {
-	switch {
-	case c.inline == nil:
-		return c.client, nil
-	case fitsInline:
-		return c.inline, nil
+// leaveInline hands c, which the caller has leased, to a ClientConn if it has none.
+func (c *conn) leaveInline(ctx context.Context) error {
+	if c.inline == nil {
+		return nil
 	}
 	client, err := c.pool.protocols.newClient(ctx, c, c.group.key)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	c.pool.mu.Lock()
 	c.client, c.inline = client, nil
 	c.pool.unlock()
 	c.watch(client)
-	return client, nil
+	return nil
 }
 
 // busy reports whether c carries a request. net/http also counts a stream that

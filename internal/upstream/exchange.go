@@ -72,16 +72,25 @@ type DialObserver interface{ DialFailed(*Failure) }
 // Abort makes reads of the response's body fail. Unlike the body's Close, it is
 // safe to call during a read whatever has wrapped the body.
 func (x *Exchange) Abort() {
-	if x.cancel != nil {
-		x.cancel(nil)
+	if body, ok := x.body.ReadCloser.(*inlineBody); ok {
+		body.Close()
 	}
+	x.end(nil)
 }
 
-// begin returns the context that every send of the exchange runs under.
+// begin returns the context for a send, which the watchdog and end cancel.
 func (x *Exchange) begin() context.Context {
+	x.end(nil) // any earlier send
 	ctx, cancel := context.WithCancelCause(x.Request.Context())
-	x.cancel, x.watchdog.cancel = cancel, cancel
+	x.cancel = cancel
+	x.watchdog.interruptWith(cancel)
 	return ctx
+}
+
+func (x *Exchange) end(cause error) {
+	if x.cancel != nil {
+		x.cancel(cause)
+	}
 }
 
 // checkResponse stops the watchdog if there is a response, and drops one that
@@ -105,7 +114,7 @@ func (x *Exchange) checkResponse(resp *http.Response, err error) error {
 // deliver makes the end of resp's body the end of the exchange. It then frees c,
 // which may be nil.
 func (x *Exchange) deliver(resp *http.Response, c *conn) *http.Response {
-	x.body.ReadCloser, x.body.cancel, x.body.conn = resp.Body, x.cancel, c
+	x.body.ReadCloser, x.body.exchange, x.body.conn = resp.Body, x, c
 	if c != nil && c.http2 {
 		c.count(-1, 1)
 	}
@@ -121,15 +130,15 @@ func (x *Exchange) deliver(resp *http.Response, c *conn) *http.Response {
 // fail ends the exchange.
 func (x *Exchange) fail(f *Failure) *Failure {
 	_ = x.watchdog.stop() // f already says whether it fired
-	x.cancel(f.Err)
+	x.end(f.Err)
 	return f
 }
 
 type responseBody struct {
 	io.ReadCloser
-	cancel context.CancelCauseFunc
-	conn   *conn
-	freed  atomic.Bool
+	exchange *Exchange
+	conn     *conn
+	freed    atomic.Bool
 }
 
 func (b *responseBody) Read(p []byte) (int, error) {
@@ -147,7 +156,7 @@ func (b *responseBody) Close() error {
 }
 
 func (b *responseBody) end() {
-	b.cancel(nil)
+	b.exchange.end(nil)
 	b.free()
 }
 

@@ -28,7 +28,8 @@ type inline struct {
 	in        *bufio.Reader
 	out       *bufio.Writer
 	maxHeader int64
-	abort     func() // closes the wire, and tells the pool
+	interrupt func(error) // closes the wire
+	abort     func()      // closes the wire, and tells the pool
 }
 
 func newInline(w *wire, settings *http.Transport, closed func()) *inline {
@@ -43,6 +44,7 @@ func newInline(w *wire, settings *http.Transport, closed func()) *inline {
 	if c.maxHeader <= 0 {
 		c.maxHeader = 10 << 20
 	}
+	c.interrupt = func(error) { w.Close() }
 	c.abort = func() {
 		w.Close()
 		closed()

@@ -23,18 +23,15 @@ const (
 
 // Send implements [Sender].
 func (p *Pool) Send(x *Exchange) (*http.Response, *Failure) {
-	ctx := x.begin()
-	k := key{x.Target, p.protocols.raw || ctx.Value(rawKey{}) != nil}
+	k := key{x.Target, p.protocols.raw || x.Request.Context().Value(rawKey{}) != nil}
 	x.inline = p.protocols.inline && k.TLSName == "" && !p.protocols.h2c && fitsInline(x, k.raw)
 	k.HTTP1 = p.protocols.mayMultiplex(x.Target) && x.Request.Header["Upgrade"] != nil || k.HTTP1
 	connectLeft, headerLeft, refusals := x.ConnectTimeout, x.HeaderTimeout, 0
 	for sends := 1; ; sends++ {
-		out := x.Request.WithContext(ctx)
-		l, waited, f := p.connFor(x, out, k, connectLeft)
+		l, waited, f := p.connFor(x, k, connectLeft)
 		if f == nil {
-			x.watchdog.arm(x.HeaderTimeout, headerLeft, ErrHeaderTimeout)
 			var resp *http.Response
-			if resp, f = p.sendOn(l, x, out); f == nil {
+			if resp, f = p.sendOn(l, x, headerLeft); f == nil {
 				return x.deliver(resp, l.conn), nil
 			}
 			headerLeft = x.watchdog.disarm()
@@ -52,14 +49,15 @@ func (p *Pool) Send(x *Exchange) (*http.Response, *Failure) {
 	}
 }
 
-// connFor leases a connection for r, and says how long that took.
-func (p *Pool) connFor(x *Exchange, r *http.Request, k key, limit time.Duration) (l lease, waited time.Duration, f *Failure) {
+// connFor leases a connection for x, and says how long that took.
+func (p *Pool) connFor(x *Exchange, k key, limit time.Duration) (l lease, waited time.Duration, f *Failure) {
+	r := x.Request
 	trace, began := httptrace.ContextClientTrace(r.Context()), time.Now()
 	if trace != nil && trace.GetConn != nil {
 		trace.GetConn(k.Addr)
 	}
 	for {
-		if l, f = p.get(x, r, k, began, limit); f != nil {
+		if l, f = p.get(x, k, began, limit); f != nil {
 			return l, time.Since(began), f
 		}
 		// If an idle connection is readable, the server has closed it or is about
@@ -91,45 +89,62 @@ type send struct {
 	wroteHeaders  *atomic.Bool // for HTTP/2, whose wire has others' bytes too
 }
 
-// sendOn sends out, a copy of x's request that it may change.
-func (p *Pool) sendOn(l lease, x *Exchange, out *http.Request) (*http.Response, *Failure) {
-	ctx := out.Context()
-	s := send{lease: l, request: out, began: time.Now(), read: l.wire.read.Load(), written: l.wire.written.Load()}
-	if l.http2 {
-		wrote := new(atomic.Bool)
-		s.wroteHeaders = wrote
-		started := sync.OnceFunc(func() { l.unstarted.Add(-1) })
-		defer started()
-		out = out.WithContext(httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { wrote.Store(true); started() }}))
-		out.Header = withoutUpgrade(out.Header)
-	}
-	if !l.http2 && out.Body == nil && out.ContentLength != 0 {
-		// net/http would say so too, but only by closing the connection.
-		return nil, unsent(Invalid, errors.New("the request has a ContentLength and no Body"))
-	}
-	sender, err := l.roundTripper(ctx, x.inline)
-	if err != nil {
-		return nil, unsent(Invalid, err)
-	}
-	if x.Body != nil {
-		if s.body, err = x.Body.open(&x.watchdog, l.wire.closed); err != nil {
-			return nil, unsent(Invalid, err)
+// sendOn sends x's request once. Its first wait for progress may last headerLeft.
+func (p *Pool) sendOn(l lease, x *Exchange, headerLeft time.Duration) (*http.Response, *Failure) {
+	s := send{lease: l, request: x.Request, began: time.Now(), read: l.wire.read.Load(), written: l.wire.written.Load()}
+	var (
+		resp *http.Response
+		err  error
+	)
+	if l.inline != nil && x.inline {
+		x.watchdog.interruptWith(l.inline.interrupt)
+		x.watchdog.arm(x.HeaderTimeout, headerLeft, ErrHeaderTimeout)
+		resp, err = l.inline.RoundTrip(x.Request)
+	} else {
+		out, done, prepareErr := s.prepare(x)
+		defer done()
+		if prepareErr != nil {
+			return nil, unsent(Invalid, prepareErr)
 		}
-		if out.Body = s.body; !l.http2 {
+		if x.watchdog.arm(x.HeaderTimeout, headerLeft, ErrHeaderTimeout); s.body != nil && !l.http2 {
 			x.watchdog.watchUpload(l.wire.socket())
 		}
+		resp, err = l.client.RoundTrip(out)
 	}
-	resp, err := sender.RoundTrip(out)
 	if err = x.checkResponse(resp, err); err == nil {
 		resp.TLS = l.tls
 		return resp, nil
 	}
 	s.body.revoke()
-	f := s.explain(err, Abandoned(out))
-	if Abandoned(x.Request) == nil {
+	gaveUp := Abandoned(x.Request)
+	f := s.explain(err, cmp.Or(gaveUp, x.watchdog.firedWith()))
+	if gaveUp == nil {
 		p.dropSuspectConns(&s, f)
 	}
 	return nil, f
+}
+
+// prepare returns the request for a ClientConn, and what to call once that has returned.
+func (s *send) prepare(x *Exchange) (out *http.Request, done func(), err error) {
+	ctx, done := x.begin(), func() {}
+	if s.http2 {
+		wrote, c := new(atomic.Bool), s.conn
+		s.wroteHeaders, done = wrote, sync.OnceFunc(func() { c.unstarted.Add(-1) })
+		started := done
+		ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{WroteHeaders: func() { wrote.Store(true); started() }})
+	}
+	out = x.Request.WithContext(ctx)
+	if s.http2 {
+		out.Header = withoutUpgrade(out.Header)
+	} else if out.Body == nil && out.ContentLength != 0 {
+		// net/http would say so too, but only by closing the connection.
+		return nil, done, errors.New("the request has a ContentLength and no Body")
+	}
+	if err = s.leaveInline(ctx); err == nil && x.Body != nil {
+		s.body, err = x.Body.open(&x.watchdog, s.wire.closed)
+		out.Body = s.body
+	}
+	return out, done, err
 }
 
 // withoutUpgrade withdraws an offer to upgrade, which HTTP/2 cannot carry. Only

@@ -5,7 +5,6 @@ import (
 	"container/list"
 	"context"
 	"errors"
-	"net/http"
 	"slices"
 	"time"
 )
@@ -96,9 +95,10 @@ type waiter struct {
 	failure          *Failure
 }
 
-// get leases a connection, waiting for no longer than limit. The caller of r may
+// get leases a connection, waiting for no longer than limit. The caller may
 // give up sooner.
-func (p *Pool) get(x *Exchange, r *http.Request, k key, now time.Time, limit time.Duration) (lease, *Failure) {
+func (p *Pool) get(x *Exchange, k key, now time.Time, limit time.Duration) (lease, *Failure) {
+	r := x.Request
 	p.mu.Lock()
 	p.draining = false
 	g := p.groupOf(k)

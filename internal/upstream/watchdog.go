@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"context"
 	"net"
 	"sync"
 	"time"
@@ -13,25 +12,41 @@ import (
 // another thread, so progress only moves the deadline, and the timer catches up
 // if it ever fires.
 type watchdog struct {
-	cancel context.CancelCauseFunc
-
-	mu       sync.Mutex
-	timer    *time.Timer
-	limit    time.Duration
-	cause    error // to cancel with
-	deadline time.Time
-	paused   int // reads of the caller's body that are under way
-	armed    bool
-	stopped  bool
-	fired    bool
+	mu        sync.Mutex
+	interrupt func(cause error)
+	timer     *time.Timer
+	limit     time.Duration
+	cause     error // to cancel with
+	deadline  time.Time
+	paused    int // reads of the caller's body that are under way
+	armed     bool
+	stopped   bool
+	fired     bool
 
 	socket  net.Conn // if set, a change in its backlog is progress
 	backlog int      // when last seen; negative if it never was
 }
 
-// arm makes the watchdog cancel the exchange if it goes for limit without
-// progress. The first deadline is only left away, because an earlier send may
-// have used up some of the time.
+// interruptWith says how to end the send that is about to start.
+func (w *watchdog) interruptWith(interrupt func(cause error)) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.interrupt = interrupt
+}
+
+// firedWith returns the cause if the watchdog has fired, and otherwise nil.
+func (w *watchdog) firedWith() error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.fired {
+		return w.cause
+	}
+	return nil
+}
+
+// arm makes the watchdog end the send if it goes for limit without progress. The
+// first deadline is only left away, because an earlier send may have used up some
+// of the time.
 func (w *watchdog) arm(limit, left time.Duration, cause error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -87,7 +102,7 @@ func (w *watchdog) check() {
 		return
 	}
 	w.stopped, w.fired = true, true
-	w.cancel(w.cause)
+	w.interrupt(w.cause)
 }
 
 // pause and resume surround a read of the request's body, since a slow caller is
