@@ -178,7 +178,7 @@ left out  c:80: it is marked down until a probe at 2030-01-01T00:01:00Z (failure
 left out  me:80: it is this host
 left out  z:80: its weight gives it no point on the ring
 retry     no connection: next hop; 10 failures in 5m0s mark a parent down
-retry     sent but no answer: next hop, until 3 attempts have failed so
+retry     sent but no answer: next hop, until 3 attempts have failed this way
 retry     status 404: next hop, for at most 1 of these
 `, nexthop.Explain(pool, get("/a\nb")).String())
 }

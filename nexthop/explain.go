@@ -137,7 +137,7 @@ func (r *Route) retryNotes() []Note {
 	}
 	silence := unsafe
 	if r.repeat == safeToRepeat {
-		silence = fmt.Sprintf("next hop, until %d attempts have failed so", pl.opts.MaxSentFailures)
+		silence = fmt.Sprintf("next hop, until %d attempts have failed this way", pl.opts.MaxSentFailures)
 	}
 	notes := []Note{
 		{"no connection", "next hop" + blame(true)},

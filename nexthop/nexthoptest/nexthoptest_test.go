@@ -148,6 +148,6 @@ func ExampleTester() {
 	// hop 2     direct
 	// left out  p1:80: its host status is down (manual)
 	// retry     no connection: next hop; 10 failures in 5m0s mark a parent down
-	// retry     sent but no answer: next hop, until 3 attempts have failed so
+	// retry     sent but no answer: next hop, until 3 attempts have failed this way
 	// retry     status 503: next hop, for at most 1 of these; 10 failures in 5m0s mark a parent down
 }
