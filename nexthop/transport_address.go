@@ -28,7 +28,7 @@ func (a *attempt) address(tx *transaction) error {
 		a.host = authority
 	}
 	a.url = url.URL{Scheme: cmp.Or(hop.Scheme, tx.url.Scheme), Host: hop.Addr, RawQuery: asked.Query, ForceQuery: asked.ForceQuery}
-	a.site = url.URL{Scheme: asked.Scheme, Host: authority}
+	a.scheme, a.authority = asked.Scheme, authority
 
 	tunnel := t.Tunnel && hop.Proxy && !hop.Direct && tx.url.Scheme == "https"
 	a.toProxy = hop.Proxy && !hop.Direct && !tunnel

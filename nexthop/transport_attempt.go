@@ -25,11 +25,11 @@ type attempt struct {
 	unreachable *upstream.Failure // set if it is known beforehand that the hop cannot be reached
 
 	// Set by address.
-	url      url.URL // as net/http needs it, to write the right request line
-	site     url.URL // the scheme and host that the hop is asked about
-	host     string
-	toProxy  bool
-	siteName bool // the TLS name came from the request, and is not the parent's
+	url               url.URL // as net/http needs it, to write the right request line
+	scheme, authority string  // of the URL that the hop is asked for
+	host              string
+	toProxy           bool
+	siteName          bool // the TLS name came from the request, and is not the parent's
 
 	exchange upstream.Exchange
 	out      http.Request

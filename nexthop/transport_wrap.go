@@ -43,7 +43,7 @@ func (s *sendOnce) RoundTrip(r *http.Request) (*http.Response, error) {
 // sendWrapped is send by way of Wrap.
 func (a *attempt) sendWrapped(header http.Header, body *upstream.Body) (*http.Response, result) {
 	shown, printable := a.served, a.url
-	printable.Scheme, printable.Host, printable.Opaque = a.site.Scheme, a.site.Host, ""
+	printable.Scheme, printable.Host, printable.Opaque = a.scheme, a.authority, ""
 	shown.URL, shown.Host, shown.RequestURI, shown.Header = &printable, a.host, "", header.Clone()
 	if shown.Header == nil {
 		shown.Header = http.Header{}
