@@ -33,22 +33,29 @@ func compareProxies(t table, rounds int) {
 	addr := upstream.Listener.Addr().String()
 	rules := must(parentconfig.Parse("parent.config", strings.NewReader("dest_domain=. round_robin=consistent_hash go_direct=false parent="+addr)))
 
+	compareTransports(t, rounds, "ReverseProxy", nil, addr, rules, len(body))
+	compareTransports(t, rounds, "ReverseProxy with a BufferPool", new(bufferPool), addr, rules, len(body))
+}
+
+// compareTransports puts each transport under a ReverseProxy for the origin at
+// addr, whose responses have size bytes.
+func compareTransports(t table, rounds int, name string, buffers httputil.BufferPool, addr string, rules nexthop.Strategy, size int) {
 	base := func() *http.Transport { return &http.Transport{MaxIdleConnsPerHost: clients} }
 	var trials []*trial
 	for _, transport := range []http.RoundTripper{base(), base(), &nexthop.Transport{Strategy: rules, Base: base()}, &collapse.Transport{Base: base()}} {
 		proxy := httptest.NewServer(&httputil.ReverseProxy{
-			Transport: transport,
-			Rewrite:   func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host, r.Out.Host = "http", addr, "" },
+			Transport: transport, BufferPool: buffers,
+			Rewrite: func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host, r.Out.Host = "http", addr, "" },
 		})
 		defer proxy.Close()
 		client := &http.Client{Transport: base()}
-		trials = append(trials, &trial{run: func() float64 { return thousandsASecond(client, proxy.URL, len(body)) }})
+		trials = append(trials, &trial{run: func() float64 { return thousandsASecond(client, proxy.URL, size) }})
 	}
 	bare, control, routed, collapsed := trials[0], trials[1], trials[2], trials[3]
 	interleave(5*rounds, trials...)
-	t.ratio("ReverseProxy, bare / bare", "k req/s", control.series, bare.series, target{})
-	t.ratio("ReverseProxy, nexthop / bare", "k req/s", routed.series, bare.series, atLeast(0.95))
-	t.ratio("ReverseProxy, collapse / bare", "k req/s", collapsed.series, bare.series, atLeast(0.95))
+	t.ratio(name+", bare / bare", "k req/s", control.series, bare.series, target{})
+	t.ratio(name+", nexthop / bare", "k req/s", routed.series, bare.series, atLeast(1))
+	t.ratio(name+", collapse / bare", "k req/s", collapsed.series, bare.series, atLeast(0.95))
 }
 
 // thousandsASecond gives each client its own URLs, so that none collapse.
