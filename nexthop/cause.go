@@ -39,11 +39,14 @@ func (r Route) Cause() Cause {
 }
 
 func (r *Route) findCause() Cause {
-	switch {
-	case r.health == nil || !r.pool.plan.hasUsableMember():
+	pl, view := r.pool.plan, r.view()
+	if r.health == nil || !pl.hasUsableMember() {
 		return NoParents
-	case len(r.hopHealth().markedDown()) > 0:
-		return AllMarkedDown
+	}
+	for i := range pl.members {
+		if m := &pl.members[i]; view.HasMarkdown(m.key) && pl.statusOf(m, &view) == 0 {
+			return AllMarkedDown
+		}
 	}
 	return AllDown
 }

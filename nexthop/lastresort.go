@@ -135,11 +135,11 @@ func (r *Route) claimResort() {
 	r.probe = view.ClaimLastResort(r.pool.plan.members[r.current].key)
 }
 
-// mayProbe reports whether the route may probe m, which is marked down. A route
+// mayProbe reports whether the route may probe m, whose probe is due. A route
 // with a last resort makes one probe at most, and leaves the rest to that. Only
 // such a route makes early probes, and only with a request that is safe to repeat.
 func (r *Route) mayProbe(m *member, view *hoststatus.View) bool {
-	if view.MarkedDown(m.key) || r.mayResort && r.probed {
+	if r.mayResort && r.probed {
 		return false
 	}
 	return r.mayResort && r.repeat == safeToRepeat || !view.Hastened(m.key)

@@ -134,7 +134,7 @@ func (r *Route) tryFirst(view *hoststatus.View) bool {
 
 // usable reports whether the route may hand m out in its own order.
 func (r *Route) usable(m *member, view *hoststatus.View) bool {
-	return r.pool.plan.statusOf(m, view) == 0 && (!view.HasMarkdown(m.key) || r.mayProbe(m, view))
+	return r.pool.plan.statusOf(m, view) == 0 && !view.MarkedDown(m.key) && (!view.HasMarkdown(m.key) || r.mayProbe(m, view))
 }
 
 // findOpen collects the members that are usable and not yet taken.
