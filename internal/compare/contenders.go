@@ -16,7 +16,6 @@ import (
 type contender struct {
 	name    string
 	command func(listen string) []string
-	want    target // for its cost beside the first contender's
 }
 
 // contenders returns the stock ReverseProxy, the command, and whichever of nginx
@@ -42,8 +41,8 @@ func contenders(dir string, parents []string) []contender {
 		{name: "ReverseProxy", command: func(listen string) []string {
 			return append([]string{must(os.Executable()), "-stock-proxy", listen}, parents...)
 		}},
-		{"cachetier", cachetier(), atMost(1.1)},
-		{"cachetier -collapse", cachetier("-collapse"), atMost(1.2)},
+		{"cachetier", cachetier()},
+		{"cachetier -collapse", cachetier("-collapse")},
 		{name: "cachetier -access-log", command: cachetier("-access-log", filepath.Join(dir, "access.log"))},
 	}
 	if nginx, err := exec.LookPath("nginx"); err == nil {

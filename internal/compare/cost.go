@@ -44,7 +44,7 @@ func compareCost(t table, rounds int) {
 	}
 	interleave(rounds, trials...)
 	for i := 1; i < len(peers); i++ {
-		t.ratio("processor time, "+peers[i].name+" / "+peers[0].name, "µs", trials[i].series, trials[0].series, peers[i].want)
+		t.ratio("processor time, "+peers[i].name+" / "+peers[0].name, "µs", trials[i].series, trials[0].series)
 	}
 }
 

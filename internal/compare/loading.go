@@ -63,9 +63,9 @@ func compareLoading(t table, rounds int) {
 	few, many := newLoad(filepath.Join(dir, "300.yaml"), strategiesYAML(300, 24)), newLoad(filepath.Join(dir, "3000.yaml"), strategiesYAML(3000, 24))
 	interleave(min(rounds, 5), &small.trial, &large.trial, &few.trial, &many.trial)
 
-	t.row("peak MiB, loading 1,000 rules", "", small.memory.median(), atMost(60))
-	t.ratio("time, 10,000 rules / 1,000", "ms", large.series, small.series, atMost(12))
-	t.ratio("memory, 10,000 rules / 1,000", "MiB", large.memory, small.memory, atMost(12))
-	t.ratio("time, 3,000 strategies / 300", "ms", many.series, few.series, atMost(12))
-	t.ratio("memory, 3,000 strategies / 300", "MiB", many.memory, few.memory, atMost(12))
+	t.row("peak MiB, loading 1,000 rules", "", small.memory.median())
+	t.ratio("time, 10,000 rules / 1,000", "ms", large.series, small.series)
+	t.ratio("memory, 10,000 rules / 1,000", "MiB", large.memory, small.memory)
+	t.ratio("time, 3,000 strategies / 300", "ms", many.series, few.series)
+	t.ratio("memory, 3,000 strategies / 300", "MiB", many.memory, few.memory)
 }

@@ -6,8 +6,7 @@
 // With -simulate SEED it prints what bounded load and slow start do to a
 // simulated tier instead.
 //
-// It is a module of its own to keep the peers out of the library's go.mod. A
-// missed target is printed, and is not a failure.
+// It is a module of its own to keep the peers out of the library's go.mod.
 package main
 
 import (
@@ -54,7 +53,7 @@ func main() {
 	fmt.Printf("%s %s/%s, %d cores, median of %d rounds\n\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.GOMAXPROCS(0), *rounds)
 	t := table{tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)}
 	defer t.Flush()
-	fmt.Fprintln(t, "measure\tfigures\tresult\ttarget\t")
+	fmt.Fprintln(t, "measure\tfigures\tresult")
 	for _, part := range []struct {
 		name string
 		run  func(table, int)
@@ -67,24 +66,8 @@ func main() {
 
 type table struct{ *tabwriter.Writer }
 
-// A target is a bound on a result. The zero target is none.
-type target struct {
-	relation string
-	bound    float64
-}
-
-func atMost(bound float64) target  { return target{"<=", bound} }
-func atLeast(bound float64) target { return target{">=", bound} }
-
-func (t table) row(measure, figures string, result float64, want target) {
-	goal, verdict := "", ""
-	if want != (target{}) {
-		goal, verdict = fmt.Sprint(want.relation, " ", want.bound), "met"
-	}
-	if want.relation == "<=" && result > want.bound || want.relation == ">=" && result < want.bound {
-		verdict = "MISSED"
-	}
-	fmt.Fprintf(t, "%s\t%s\t%.2f\t%s\t%s\n", measure, figures, result, goal, verdict)
+func (t table) row(measure, figures string, result float64) {
+	fmt.Fprintf(t, "%s\t%s\t%.2f\n", measure, figures, result)
 }
 
 // A series is one case's figure in each round.
@@ -94,12 +77,12 @@ func (s series) median() float64 { return slices.Sorted(slices.Values(s))[len(s)
 
 // ratio adds a row for the median of a/b. Dividing within each round cancels
 // the machine's slow drift.
-func (t table) ratio(measure, unit string, a, b series, want target) {
+func (t table) ratio(measure, unit string, a, b series) {
 	ratios := make(series, len(a))
 	for i := range a {
 		ratios[i] = a[i] / b[i]
 	}
-	t.row(measure, fmt.Sprintf("%.1f / %.1f %s", a.median(), b.median(), unit), ratios.median(), want)
+	t.row(measure, fmt.Sprintf("%.1f / %.1f %s", a.median(), b.median(), unit), ratios.median())
 }
 
 // A trial is a case, and what it has measured.

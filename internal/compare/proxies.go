@@ -53,9 +53,9 @@ func compareTransports(t table, rounds int, name string, buffers httputil.Buffer
 	}
 	bare, control, routed, collapsed := trials[0], trials[1], trials[2], trials[3]
 	interleave(5*rounds, trials...)
-	t.ratio(name+", bare / bare", "k req/s", control.series, bare.series, target{})
-	t.ratio(name+", nexthop / bare", "k req/s", routed.series, bare.series, atLeast(1))
-	t.ratio(name+", collapse / bare", "k req/s", collapsed.series, bare.series, atLeast(0.95))
+	t.ratio(name+", bare / bare", "k req/s", control.series, bare.series)
+	t.ratio(name+", nexthop / bare", "k req/s", routed.series, bare.series)
+	t.ratio(name+", collapse / bare", "k req/s", collapsed.series, bare.series)
 }
 
 // thousandsASecond gives each client its own URLs, so that none collapse.

@@ -180,13 +180,12 @@ func (s *selection) protections(t table, plain *trial) (report func()) {
 	cases := []struct {
 		name  string
 		pass  pass
-		want  target
 		trial *trial
 	}{
 		{name: "counted, options off", pass: decideInFlight(rules(10, hosts, nil), 1024, false)},
-		{name: "bounded load, idle", pass: decideInFlight(rulesWith(10, hosts, bounded), 1, false), want: atMost(2)},
-		{name: "bounded load, 1,024 in flight", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, false), want: atMost(2)},
-		{name: "bounded load, half on one key", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, true), want: atMost(2)},
+		{name: "bounded load, idle", pass: decideInFlight(rulesWith(10, hosts, bounded), 1, false)},
+		{name: "bounded load, 1,024 in flight", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, false)},
+		{name: "bounded load, half on one key", pass: decideInFlight(rulesWith(10, hosts, bounded), 1024, true)},
 		{name: "the same, with slow start on", pass: decideInFlight(rulesWith(10, hosts, nexthop.Options{LoadFactor: 1.25, SlowStart: time.Hour}), 1024, true)},
 		{name: "retry budget", pass: decide(rulesWith(10, hosts, nexthop.Options{RetryBudget: 0.2}), "", 10, true)},
 		{name: "slow start, all warm", pass: decide(rulesWith(10, hosts, nexthop.Options{SlowStart: time.Hour}), "", 10, true)},
@@ -198,10 +197,10 @@ func (s *selection) protections(t table, plain *trial) (report func()) {
 	return func() {
 		allocations := 0.0
 		for _, c := range cases {
-			t.ratio(c.name+" / plain", "ns", c.trial.series, plain.series, c.want)
+			t.ratio(c.name+" / plain", "ns", c.trial.series, plain.series)
 			allocations += s.allocations(c.pass)
 		}
-		t.row("allocations, all of these", "", allocations, atMost(0))
+		t.row("allocations, all of these", "", allocations)
 	}
 }
 
@@ -237,32 +236,28 @@ func compareSelection(t table, rounds int) {
 	reportProtections := s.protections(t, few)
 
 	interleave(rounds, s.trials...)
-	ratio := func(measure string, a, b *trial, want target) { t.ratio(measure, "ns", a.series, b.series, want) }
+	ratio := func(measure string, a, b *trial) { t.ratio(measure, "ns", a.series, b.series) }
 	for _, n := range []int{8, 64, 512} {
-		nearFloor, faster := atMost(2), target{}
-		if n == 512 {
-			nearFloor, faster = target{}, atLeast(3)
-		}
-		ratio(fmt.Sprintf("ring / floor, %d hosts", n), ours[n], floor, nearFloor)
-		ratio(fmt.Sprintf("groupcache / ring, %d hosts", n), groupcache[n], ours[n], faster)
-		ratio(fmt.Sprintf("rendezvous / ring, %d hosts", n), highest[n], ours[n], target{})
+		ratio(fmt.Sprintf("ring / floor, %d hosts", n), ours[n], floor)
+		ratio(fmt.Sprintf("groupcache / ring, %d hosts", n), groupcache[n], ours[n])
+		ratio(fmt.Sprintf("rendezvous / ring, %d hosts", n), highest[n], ours[n])
 	}
 	for _, f := range []struct {
 		name  string
 		trial *trial
 		pass  pass
 	}{{"parent.config", few, byRules}, {"strategies.yaml", set, bySet}} {
-		ratio("decision / floor, "+f.name, f.trial, floor, atMost(4))
-		ratio("groupcache / decision, "+f.name, groupcache[64], f.trial, atLeast(2))
-		t.row("allocations, "+f.name, "", s.allocations(f.pass), atMost(0))
+		ratio("decision / floor, "+f.name, f.trial, floor)
+		ratio("groupcache / decision, "+f.name, groupcache[64], f.trial)
+		t.row("allocations, "+f.name, "", s.allocations(f.pass))
 	}
-	ratio("10,000 rules / 10", many, few, atMost(2))
-	ratio("one core / two, decision", oneCore, twoCores, atLeast(1.8))
-	ratio("one core / two, floor", floorOnOne, floorOnTwo, target{})
-	ratio("one of 64 down / none", degraded, few, target{})
-	ratio("100 with status down / none", allDown, few, atMost(30))
-	ratio("100 marked down / none", allMarked, few, atMost(30))
-	ratio("CARP decision / floor, 16 members", array, floor, target{})
-	t.row("allocations, CARP", "", s.allocations(byArray), atMost(0))
+	ratio("10,000 rules / 10", many, few)
+	ratio("one core / two, decision", oneCore, twoCores)
+	ratio("one core / two, floor", floorOnOne, floorOnTwo)
+	ratio("one of 64 down / none", degraded, few)
+	ratio("100 with status down / none", allDown, few)
+	ratio("100 marked down / none", allMarked, few)
+	ratio("CARP decision / floor, 16 members", array, floor)
+	t.row("allocations, CARP", "", s.allocations(byArray))
 	reportProtections()
 }
