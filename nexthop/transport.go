@@ -203,7 +203,7 @@ func (t *Transport) init() {
 	}
 	t.pool = upstream.NewPool(base, upstream.Config{
 		DialTimeout: t.connectTimeout(), PingAfter: t.headerTimeout(),
-		MaxAge: timeoutOr(t.MaxConnAge, 5*time.Minute), Network: t.network,
+		MaxAge: upstream.TimeoutOr(t.MaxConnAge, 5*time.Minute), Network: t.network,
 	})
 	t.sender = t.pool
 	if t.Base != nil && !own {
@@ -215,22 +215,11 @@ func (t *Transport) init() {
 func (t *Transport) foreign() bool { return t.sender != t.pool }
 
 func (t *Transport) connectTimeout() time.Duration {
-	return timeoutOr(t.ConnectTimeout, 10*time.Second)
+	return upstream.TimeoutOr(t.ConnectTimeout, 10*time.Second)
 }
 
 func (t *Transport) headerTimeout() time.Duration {
-	return timeoutOr(t.ResponseHeaderTimeout, 30*time.Second)
-}
-
-func timeoutOr(d, fallback time.Duration) time.Duration {
-	const forever = 100 * 365 * 24 * time.Hour // two of these still fit a Duration
-	switch {
-	case d == 0:
-		return fallback
-	case d < 0:
-		return forever
-	}
-	return min(d, forever)
+	return upstream.TimeoutOr(t.ResponseHeaderTimeout, 30*time.Second)
 }
 
 func (t *Transport) resolver(ctx context.Context) func(string) []netip.Addr {

@@ -98,7 +98,7 @@ func (tx *transaction) next() (Hop, bool) {
 // last resort, on the best of those.
 func (tx *transaction) start(hop Hop) *attempt {
 	t := tx.transport
-	dialTimeout := timeoutOr(tx.route.pool.plan.connectTimeout, t.connectTimeout())
+	dialTimeout := upstream.TimeoutOr(tx.route.pool.plan.connectTimeout, t.connectTimeout())
 	limits := attemptLimits{connect: dialTimeout, header: t.headerTimeout()}
 	switch {
 	case tx.again != nil:

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"strconv"
 
 	"github.com/cachetier/cachetier/internal/hostname"
 	"github.com/cachetier/cachetier/internal/via"
@@ -27,15 +26,8 @@ func (t *Transport) withVia(r *http.Request) (http.Header, error) {
 	if via.Count(lines, self) > max(t.MaxCycles, 0) {
 		return nil, ErrLoop
 	}
-	version := "1.1"
-	switch {
-	case r.ProtoMajor > 1:
-		version = strconv.Itoa(r.ProtoMajor)
-	case r.ProtoMajor == 1 && r.ProtoMinor == 0:
-		version = "1.0"
-	}
 	h := make(http.Header, len(r.Header)+1)
 	maps.Copy(h, r.Header)
-	h["Via"] = append(slices.Clip(lines), version+" "+self)
+	h["Via"] = append(slices.Clip(lines), via.Version(r.ProtoMajor, r.ProtoMinor)+" "+self)
 	return h, nil
 }

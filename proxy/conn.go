@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/cachetier/cachetier/internal/sendqueue"
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 type connKey struct{}
@@ -31,7 +32,7 @@ func (x *exchange) sinceDelivery() time.Duration {
 	if conn := x.target.Load(); conn != nil {
 		target = *conn
 	}
-	least := forever
+	least := upstream.Forever
 	for _, conn := range []net.Conn{client, target} {
 		if quiet, ok := sendqueue.SinceDelivery(bareConn(conn)); ok {
 			least = min(least, quiet)

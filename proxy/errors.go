@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/http"
 
+	"github.com/cachetier/cachetier/internal/upstream"
 	"github.com/cachetier/cachetier/nexthop"
 )
 
@@ -52,7 +53,7 @@ func StatusOf(err error) int {
 		return http.StatusRequestEntityTooLarge
 	}
 	_, upload := errors.AsType[uploadError](err)
-	switch timeout := isTimeout(err); {
+	switch timeout := upstream.IsTimeout(err); {
 	case upload && timeout:
 		return http.StatusRequestTimeout
 	case upload:
@@ -69,11 +70,6 @@ func StatusOf(err error) int {
 		}
 	}
 	return http.StatusBadGateway
-}
-
-func isTimeout(err error) bool {
-	var timeout interface{ Timeout() bool }
-	return errors.As(err, &timeout) && timeout.Timeout()
 }
 
 // refuse answers a request that is not sent on.

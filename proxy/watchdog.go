@@ -4,22 +4,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
-const (
-	defaultTimeout = 5 * time.Minute
-	forever        = 100 * 365 * 24 * time.Hour
-)
-
-func timeoutOrDefault(d time.Duration) time.Duration {
-	switch {
-	case d == 0:
-		return defaultTimeout
-	case d < 0:
-		return forever
-	}
-	return min(d, forever)
-}
+const defaultTimeout = 5 * time.Minute
 
 // A watchdog notices that an exchange has stopped moving. Progress only notes
 // the time, so a busy exchange never touches the timer.
@@ -44,7 +33,8 @@ type watched interface {
 func (d *watchdog) start(idle, header time.Duration, w watched) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.idle, d.header, d.watched = timeoutOrDefault(idle), timeoutOrDefault(header), w
+	d.idle, d.header = upstream.TimeoutOr(idle, defaultTimeout), upstream.TimeoutOr(header, defaultTimeout)
+	d.watched = w
 	d.began = time.Now()
 	d.timer = time.AfterFunc(min(d.idle, d.header), d.check)
 }

@@ -7,8 +7,8 @@ import (
 	"net"
 	"net/http"
 
-	"github.com/cachetier/cachetier/internal/relay"
 	"github.com/cachetier/cachetier/internal/sendqueue"
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 // These methods make an exchange the client's ResponseWriter.
@@ -131,6 +131,6 @@ func (c *watchedConn) Write(p []byte) (int, error) {
 	return n, err
 }
 
-func (c *watchedConn) CloseWrite() error { return relay.CloseWrite(c.Conn) }
+func (c *watchedConn) CloseWrite() error { return upstream.CloseWrite(c.Conn) }
 
 func (c *watchedConn) NetConn() net.Conn { return c.Conn }

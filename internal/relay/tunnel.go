@@ -4,11 +4,12 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"errors"
 	"io"
 	"net"
 	"net/http"
 	"sync"
+
+	"github.com/cachetier/cachetier/internal/upstream"
 )
 
 // A Hijacked is a client's connection that no longer speaks HTTP.
@@ -25,10 +26,10 @@ func Hijack(w http.ResponseWriter) (Hijacked, error) {
 
 // Join sends the client head, and then copies both ways until both have ended or
 // ctx does. It closes both connections.
-func (c Hijacked) Join(ctx context.Context, head []byte, upstream io.ReadWriteCloser) error {
+func (c Hijacked) Join(ctx context.Context, head []byte, server io.ReadWriteCloser) error {
 	closeBoth := func() {
 		c.conn.Close()
-		upstream.Close()
+		server.Close()
 	}
 	defer closeBoth()
 	defer context.AfterFunc(ctx, closeBoth)()
@@ -47,7 +48,7 @@ func (c Hijacked) Join(ctx context.Context, head []byte, upstream io.ReadWriteCl
 			once.Do(func() { first = err })
 		}
 		// After a failed write, what that peer had sent is still on its way back.
-		if readErr != nil || writeErr == nil && CloseWrite(to) != nil {
+		if readErr != nil || writeErr == nil && upstream.CloseWrite(to) != nil {
 			once.Do(func() {}) // errors that the close provokes are no news
 			closeBoth()
 		}
@@ -55,27 +56,27 @@ func (c Hijacked) Join(ctx context.Context, head []byte, upstream io.ReadWriteCl
 	var up sync.WaitGroup
 	up.Go(func() {
 		early := io.LimitReader(c.buffered, int64(c.buffered.Reader.Buffered()))
-		relay(upstream, io.MultiReader(early, c.conn))
+		relay(server, io.MultiReader(early, c.conn))
 	})
-	relay(c.conn, upstream)
+	relay(c.conn, server)
 	up.Wait()
 	return first
 }
 
 // JoinStream relays a tunnel that is one stream of an HTTP/2 connection. A
-// handler cannot end its half alone, so the tunnel ends when upstream's does.
-func JoinStream(w http.ResponseWriter, r *http.Request, upstream net.Conn) error {
-	defer context.AfterFunc(r.Context(), func() { upstream.Close() })()
+// handler cannot end its half alone, so the tunnel ends when the server's does.
+func JoinStream(w http.ResponseWriter, r *http.Request, server net.Conn) error {
+	defer context.AfterFunc(r.Context(), func() { server.Close() })()
 	w.WriteHeader(http.StatusOK)
 	if err := Flush(w); err != nil {
 		return err
 	}
 	go func() { // ends with the stream, when the handler returns
-		if readErr, writeErr := pipe(upstream, r.Body); readErr != nil || writeErr == nil && CloseWrite(upstream) != nil {
-			upstream.Close()
+		if readErr, writeErr := pipe(server, r.Body); readErr != nil || writeErr == nil && upstream.CloseWrite(server) != nil {
+			server.Close()
 		}
 	}()
-	return CopyBody(w, upstream, -1)
+	return CopyBody(w, server, -1)
 }
 
 // pipe copies until from ends. Unlike io.Copy, it tells which side failed.
@@ -95,12 +96,4 @@ func pipe(to io.Writer, from io.Reader) (readErr, writeErr error) {
 			return err, nil
 		}
 	}
-}
-
-// CloseWrite ends the sending half of w, if it has one.
-func CloseWrite(w io.Writer) error {
-	if half, ok := w.(interface{ CloseWrite() error }); ok {
-		return half.CloseWrite()
-	}
-	return errors.ErrUnsupported
 }

@@ -3,7 +3,8 @@ package relay
 import (
 	"net/http"
 	"slices"
-	"strconv"
+
+	"github.com/cachetier/cachetier/internal/via"
 )
 
 // A Via is one intermediary's part in the field of that name (RFC 9110, section 7.6.3).
@@ -18,11 +19,8 @@ func NewVia(name string) *Via { return &Via{name, "1.1 " + name} }
 // Add appends the entry for a message that arrived in the given version of HTTP.
 func (v *Via) Add(h http.Header, major, minor int) {
 	entry := v.http11
-	switch {
-	case major > 1:
-		entry = strconv.Itoa(major) + " " + v.name
-	case major == 1 && minor == 0:
-		entry = "1.0 " + v.name
+	if version := via.Version(major, minor); version != "1.1" {
+		entry = version + " " + v.name
 	}
 	h["Via"] = append(slices.Clip(h["Via"]), entry)
 }

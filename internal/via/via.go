@@ -1,11 +1,24 @@
-// Package via reads the Via header field (RFC 9110, section 7.6.3), in which
-// each proxy that a request passes through adds an entry for itself.
+// Package via reads and writes the Via header field (RFC 9110, section 7.6.3), in
+// which each proxy that a request passes through adds an entry for itself.
 package via
 
 import (
 	"iter"
+	"strconv"
 	"strings"
 )
+
+// Version returns the protocol of the entry for a message that arrived in the
+// given version of HTTP. A message that states none counts as HTTP/1.1.
+func Version(major, minor int) string {
+	switch {
+	case major > 1:
+		return strconv.Itoa(major)
+	case major == 1 && minor == 0:
+		return "1.0"
+	}
+	return "1.1"
+}
 
 // Count returns how many entries in the lines of a Via field were added by the
 // proxy called name. The whole name must match, including any port, but its
