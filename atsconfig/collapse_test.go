@@ -62,3 +62,20 @@ func TestCollapsingKeepsSitesAndRulesApartByDefault(t *testing.T) {
 		})
 	}
 }
+
+func TestCollapsingKeepsSitesApartBelowTwoFolders(t *testing.T) {
+	outer := files{"remap.config": "map http://a/ http://mid/\nmap http://b/ http://mid/"}.mustLoad(t, atsconfig.Loader{})
+	inner := files{"remap.config": "map http://mid/ http://o/"}.mustLoad(t, atsconfig.Loader{})
+	addr := listen(t, outer.Handler(inner.Handler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, "%q\n", collapse.DefaultKey(r))
+	}))))
+	keyOf := func(host string) string {
+		resp, _, _ := send(t, addr, "GET /x", host)
+		assert.Equal(t, http.StatusOK, resp.StatusCode)
+		key, _ := bufio.NewReader(resp.Body).ReadString('\n')
+		return key
+	}
+	a := keyOf("a")
+	assert.NotEqual(t, a, keyOf("b"))
+	assert.Equal(t, a, keyOf("a"))
+}

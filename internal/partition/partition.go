@@ -9,9 +9,12 @@ import (
 
 type key struct{}
 
-// With returns a context whose requests are in the partition that name gives.
-// Name is asked only if something would share a fetch.
+// With returns a context whose requests are in the partition that name gives,
+// within any that ctx has. Name is asked only if something would share a fetch.
 func With(ctx context.Context, name fmt.Stringer) context.Context {
+	if outer, ok := ctx.Value(key{}).(fmt.Stringer); ok {
+		name = nested{outer, name}
+	}
 	return context.WithValue(ctx, key{}, name)
 }
 
@@ -22,3 +25,7 @@ func Of(ctx context.Context) string {
 	}
 	return ""
 }
+
+type nested struct{ outer, inner fmt.Stringer }
+
+func (n nested) String() string { return fmt.Sprintf("%q%q", n.outer, n.inner) }
