@@ -102,7 +102,8 @@ func (c *inline) RoundTrip(r *http.Request) (*http.Response, error) {
 		err = c.out.Flush()
 	}
 	// A server may answer, say that the headers are too long, and stop reading them.
-	if err != nil && !isReset(err) {
+	// But what it said before any byte was written is no answer to this request.
+	if err != nil && (!isReset(err) || c.wire.written.Load() == written) {
 		body.end(false)
 		return nil, err
 	}

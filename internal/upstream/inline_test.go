@@ -150,6 +150,26 @@ func TestAnInlineConnectionNeverServesStrayBytes(t *testing.T) {
 	}
 }
 
+func TestAnUnsentRequestDoesNotTakeAnIdleConnectionsFarewell(t *testing.T) {
+	s := newScripted(t, true)
+	want := s.describe("GET", plainReply)
+	server := (<-s.conns).(*net.TCPConn)
+	// GotConn comes after the check that the connection is alive.
+	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(got httptrace.GotConnInfo) {
+		if !got.Reused {
+			return
+		}
+		fmt.Fprint(server, "HTTP/1.1 408 Request Timeout\r\nContent-Length: 0\r\n\r\n")
+		assert.NoError(t, server.SetLinger(0))
+		server.Close()
+	}})
+	resp, f := s.Send(s.exchange(ctx, "GET", plainReply))
+	require.Nil(t, f)
+	resp.Body.Close()
+	assert.Equal(t, http.StatusOK, resp.StatusCode)
+	assert.Equal(t, want, s.describe("GET", plainReply))
+}
+
 func TestAnInlineConnectionGoesOnToOtherRequests(t *testing.T) {
 	s := newScripted(t, true)
 	want := s.describe("GET", plainReply)
