@@ -109,7 +109,7 @@ func (tx *transaction) knock(resorts []resort) {
 		if s.connected(r.id) {
 			continue
 		}
-		tx.transport.pool.Knock(tx.request.Context(), tx.route.pool.plan.members[r.id].hop.Addr, func(f *upstream.Failure) {
+		tx.transport.pool.Knock(tx.request.Context(), tx.route.pool.plan.members[r.id].hop.Addr, tx.dialTimeout(), func(f *upstream.Failure) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			if !s.connected(r.id) {
@@ -182,7 +182,7 @@ func (a *attempt) hastenOthers() {
 	}
 	health, scope := a.hopHealth.health, a.hopHealth.pool.own.name
 	for _, m := range a.hopHealth.markedDown() {
-		a.transport.pool.Knock(a.ctx.Context, m.hop.Addr, func(f *upstream.Failure) {
+		a.transport.pool.Knock(a.ctx.Context, m.hop.Addr, a.exchange.DialTimeout, func(f *upstream.Failure) {
 			if f == nil || upstream.IsRefused(f.Err) {
 				health.Hasten(scope, m.key)
 			}

@@ -209,6 +209,24 @@ func TestAForeignBaseHasALastResort(t *testing.T) {
 	})
 }
 
+func TestTheLastResortWaitsAsLongAsTheRuleSays(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tr := newTier(t, 2, nexthop.Config{}, nexthop.Options{})
+		tr.ConnectTimeout = 300 * time.Millisecond
+		tr.Strategy = tr.Strategy.(*nexthop.Pool).With(nexthop.Override{ConnectTimeout: 10 * time.Second})
+		tr.Base = &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			time.Sleep(500 * time.Millisecond)
+			if ctx.Err() != nil {
+				return nil, ctx.Err()
+			}
+			return byParentName(&tr.network)(ctx, network, addr)
+		}}
+		tr.markAllDown()
+		tr.setAll(fakenet.None)
+		assert.NotEmpty(t, tr.get("/"))
+	})
+}
+
 func TestAPoisonedURLCostsNoOtherItsParent(t *testing.T) {
 	for _, goDirect := range []bool{false, true} {
 		synctest.Test(t, func(t *testing.T) {

@@ -94,12 +94,16 @@ func (tx *transaction) next() (Hop, bool) {
 	return tx.route.Next()
 }
 
+// dialTimeout returns the rule's own connect timeout, or else the transport's.
+func (tx *transaction) dialTimeout() time.Duration {
+	return upstream.TimeoutOr(tx.route.pool.plan.connectTimeout, tx.transport.connectTimeout())
+}
+
 // start begins an attempt on the hop that next has handed out or, if that is a
 // last resort, on the best of those.
 func (tx *transaction) start(hop Hop) *attempt {
 	t := tx.transport
-	dialTimeout := upstream.TimeoutOr(tx.route.pool.plan.connectTimeout, t.connectTimeout())
-	limits := attemptLimits{connect: dialTimeout, header: t.headerTimeout()}
+	limits := attemptLimits{connect: tx.dialTimeout(), header: t.headerTimeout()}
 	switch {
 	case tx.again != nil:
 	case hop.LastResort:
@@ -111,7 +115,7 @@ func (tx *transaction) start(hop Hop) *attempt {
 	a.ctx = hopContext{tx.request.Context(), &a.hop}
 	a.inFlight, tx.current = tx.route.Track(), a
 	a.exchange.ConnectTimeout, a.exchange.HeaderTimeout = limits.connect, limits.header
-	a.exchange.DialTimeout = dialTimeout
+	a.exchange.DialTimeout = tx.dialTimeout()
 	a.exchange.Safe = tx.route.repeat == safeToRepeat
 	a.exchange.Observer = a
 	if tx.traces != (traces{}) || hop.LastResort {

@@ -12,7 +12,7 @@ import (
 
 // Config is what a [Pool] needs besides the settings of a base transport.
 type Config struct {
-	DialTimeout time.Duration // for a knock, a lookup or an HTTP/2 ping
+	DialTimeout time.Duration // for a lookup or an HTTP/2 ping
 	PingAfter   time.Duration // of silence on an HTTP/2 connection, unless the base says
 	MaxAge      time.Duration // after which a connection takes no new requests
 	Network     Network
@@ -24,7 +24,7 @@ type Pool struct {
 	dialer    *dialer
 	protocols protocols
 
-	dialTimeout, maxAge, idleTimeout    time.Duration
+	maxAge, idleTimeout                 time.Duration
 	maxIdle, maxIdlePerHost, maxPerHost int // zero means no limit
 	keepAlive                           bool
 
@@ -72,7 +72,7 @@ func NewPool(base *http.Transport, cfg Config) *Pool {
 		dialer:    newDialer(base, cfg.Network, cfg.DialTimeout),
 		protocols: newProtocols(base, cfg),
 
-		dialTimeout: cfg.DialTimeout, maxAge: cfg.MaxAge, idleTimeout: max(base.IdleConnTimeout, 0),
+		maxAge: cfg.MaxAge, idleTimeout: max(base.IdleConnTimeout, 0),
 		maxIdle:        max(base.MaxIdleConns, 0),
 		maxIdlePerHost: cmp.Or(base.MaxIdleConnsPerHost, http.DefaultMaxIdleConnsPerHost),
 		maxPerHost:     max(base.MaxConnsPerHost, 0),

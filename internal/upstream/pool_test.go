@@ -270,6 +270,30 @@ func TestAReturnedHostServesThoseWhoWaited(t *testing.T) {
 	})
 }
 
+func TestNobodyJoinsADialThatGivesUpSooner(t *testing.T) {
+	const addr, brief = "192.0.2.1:443", 500 * time.Millisecond
+	inBubble(t, nil, func(t *testing.T, r *rig, _ bool) {
+		r.network.SetFault(addr, fakenet.Silent)
+		var hasty sync.WaitGroup
+		defer hasty.Wait()
+		hasty.Go(func() {
+			x := r.exchange(1, 0, 0)
+			x.ConnectTimeout, x.DialTimeout = brief, brief
+			if resp, f := r.Send(x); f == nil {
+				resp.Body.Close()
+			}
+		})
+		r.Knock(t.Context(), addr, brief, func(*Failure) {})
+		synctest.Wait()
+
+		answer := make(chan *Failure, 1)
+		r.Knock(t.Context(), addr, 10*time.Second, func(f *Failure) { answer <- f })
+		time.AfterFunc(2*brief, func() { r.network.SetFault(addr, fakenet.None) })
+		assert.NotEmpty(t, r.fetch(r.exchange(1, 0, 0)))
+		assert.Nil(t, <-answer)
+	})
+}
+
 func TestKnocksAreShared(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, false, nil)
@@ -280,7 +304,7 @@ func TestKnocksAreShared(t *testing.T) {
 				r.network.SetFault("192.0.2.1:443", fakenet.None)
 			}
 			if i <= 400 {
-				r.Knock(t.Context(), "192.0.2.1:443", func(f *Failure) { answers <- f })
+				r.Knock(t.Context(), "192.0.2.1:443", 10*time.Second, func(f *Failure) { answers <- f })
 			}
 			time.Sleep(10 * time.Millisecond)
 		}

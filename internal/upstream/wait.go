@@ -73,9 +73,10 @@ func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
 	return f
 }
 
-func (p *Pool) joinable(d *dial, now time.Time) bool {
+// joinable reports whether d may stand in for a new dial with the given timeout.
+func (p *Pool) joinable(d *dial, now time.Time, timeout time.Duration) bool {
 	_, live := p.dials[d]
-	return live && now.Sub(d.began) < min(shareDialFor, d.timeout/2)
+	return live && d.timeout >= timeout && now.Sub(d.began) < min(shareDialFor, d.timeout/2)
 }
 
 // A waiter is a request that has no connection yet. It takes the first of its
@@ -203,7 +204,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 		g := w.group
 		full := p.maxPerHost > 0 && h.open >= p.maxPerHost
 		switch {
-		case g.streams > 1 && p.joinable(g.newest, now) && len(g.newest.waiters) < g.streams:
+		case g.streams > 1 && p.joinable(g.newest, now, w.exchange.DialTimeout) && len(g.newest.waiters) < g.streams:
 		case !full:
 			g.newest = p.dialFor(w, now)
 		case len(h.idle) > 0:
