@@ -15,7 +15,8 @@ type Override struct {
 
 	NoDirect bool // never go direct, whatever Config.GoDirect says
 
-	// ConnectTimeout, if positive, replaces the [Transport]'s.
+	// ConnectTimeout, if positive, replaces the [Transport]'s, although that
+	// still limits the lookup of a name.
 	ConnectTimeout time.Duration
 }
 

@@ -17,15 +17,16 @@ type listener struct {
 	answer func(*Failure)
 }
 
-// Knock finds out whether addr takes a connection within timeout, and calls answer
-// once, on another goroutine, with nil if it does. Callers share dials, so a dead
-// address gets about one a second however many ask. The end of ctx lets
+// Knock finds out whether addr takes connections, allowing it at least timeout. It
+// calls answer once, on another goroutine, with nil if it does. Callers share dials,
+// so a dead address gets about one a second however many ask. The end of ctx lets
 // [Pool.CloseIdle] end the dial, and answer may then not be called.
 func (p *Pool) Knock(ctx context.Context, addr string, timeout time.Duration, answer func(*Failure)) {
 	p.mu.Lock()
 	defer p.unlock()
+	timeout = max(timeout, p.dialTimeout) // a brief dial is shared only briefly
 	now, knocks := time.Now(), p.knocks[addr]
-	if len(knocks) == 0 || !p.joinable(knocks[len(knocks)-1].dial, now, timeout) {
+	if len(knocks) == 0 || !p.joinable(knocks[len(knocks)-1].dial, now) || knocks[len(knocks)-1].timeout < timeout {
 		k := &knock{dial: p.newDial(ctx, addr, now, timeout)}
 		k.wanted = func() bool {
 			return slices.ContainsFunc(k.listeners, func(l listener) bool { return l.ctx.Err() == nil })

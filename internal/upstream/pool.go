@@ -12,7 +12,7 @@ import (
 
 // Config is what a [Pool] needs besides the settings of a base transport.
 type Config struct {
-	DialTimeout time.Duration // for a lookup or an HTTP/2 ping
+	DialTimeout time.Duration // for a lookup or an HTTP/2 ping, and the least for a knock
 	PingAfter   time.Duration // of silence on an HTTP/2 connection, unless the base says
 	MaxAge      time.Duration // after which a connection takes no new requests
 	Network     Network
@@ -24,7 +24,7 @@ type Pool struct {
 	dialer    *dialer
 	protocols protocols
 
-	maxAge, idleTimeout                 time.Duration
+	dialTimeout, maxAge, idleTimeout    time.Duration
 	maxIdle, maxIdlePerHost, maxPerHost int // zero means no limit
 	keepAlive                           bool
 
@@ -57,11 +57,11 @@ type host struct {
 type group struct {
 	key
 	host    *host
-	open    int       // connections and dials
-	ready   []*conn   // idle ones and all of HTTP/2, the next to use last
-	waiters list.List // of *waiter, the first come first
-	newest  *dial     // the latest dial, while it lasts
-	streams int       // how many requests a new connection is expected to take at once
+	open    int                     // connections and dials
+	ready   []*conn                 // idle ones and all of HTTP/2, the next to use last
+	waiters list.List               // of *waiter, the first come first
+	newest  map[time.Duration]*dial // the latest dial of each timeout, while it lasts
+	streams int                     // how many requests a new connection is expected to take at once
 }
 
 // NewPool returns a pool with the dialers, TLS settings, protocols and limits of
@@ -72,7 +72,7 @@ func NewPool(base *http.Transport, cfg Config) *Pool {
 		dialer:    newDialer(base, cfg.Network, cfg.DialTimeout),
 		protocols: newProtocols(base, cfg),
 
-		maxAge: cfg.MaxAge, idleTimeout: max(base.IdleConnTimeout, 0),
+		dialTimeout: cfg.DialTimeout, maxAge: cfg.MaxAge, idleTimeout: max(base.IdleConnTimeout, 0),
 		maxIdle:        max(base.MaxIdleConns, 0),
 		maxIdlePerHost: cmp.Or(base.MaxIdleConnsPerHost, http.DefaultMaxIdleConnsPerHost),
 		maxPerHost:     max(base.MaxConnsPerHost, 0),
@@ -100,7 +100,7 @@ func (p *Pool) groupOf(k key) *group {
 		if p.hosts[k.Addr] == nil {
 			p.hosts[k.Addr] = new(host)
 		}
-		g = &group{key: k, host: p.hosts[k.Addr], streams: 1}
+		g = &group{key: k, host: p.hosts[k.Addr], streams: 1, newest: map[time.Duration]*dial{}}
 		if p.keepAlive && p.protocols.mayMultiplex(k.Target) {
 			g.streams = math.MaxInt
 		}

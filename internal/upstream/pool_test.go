@@ -283,14 +283,35 @@ func TestNobodyJoinsADialThatGivesUpSooner(t *testing.T) {
 				resp.Body.Close()
 			}
 		})
-		r.Knock(t.Context(), addr, brief, func(*Failure) {})
+		r.Knock(t.Context(), addr, 0, func(*Failure) {})
 		synctest.Wait()
 
 		answer := make(chan *Failure, 1)
-		r.Knock(t.Context(), addr, 10*time.Second, func(f *Failure) { answer <- f })
-		time.AfterFunc(2*brief, func() { r.network.SetFault(addr, fakenet.None) })
-		assert.NotEmpty(t, r.fetch(r.exchange(1, 0, 0)))
+		r.Knock(t.Context(), addr, time.Minute, func(f *Failure) { answer <- f })
+		time.AfterFunc(11*time.Second, func() { r.network.SetFault(addr, fakenet.None) })
+		patient := r.exchange(1, 0, 0)
+		patient.ConnectTimeout, patient.DialTimeout = time.Minute, time.Minute
+		assert.NotEmpty(t, r.fetch(patient))
 		assert.Nil(t, <-answer)
+	})
+}
+
+func TestABriefDialFailsInItsOwnTimeBesideALongOne(t *testing.T) {
+	inBubble(t, nil, func(t *testing.T, r *rig, _ bool) {
+		r.network.SetFault("192.0.2.1:443", fakenet.Silent)
+		var both sync.WaitGroup
+		for _, timeout := range []time.Duration{time.Minute, time.Second} {
+			both.Go(func() {
+				x, began := r.exchange(1, 0, 0), time.Now()
+				x.ConnectTimeout, x.DialTimeout = timeout, timeout
+				if _, f := r.Send(x); assert.NotNil(t, f) {
+					assert.Equal(t, Dial, f.Kind)
+				}
+				assert.Equal(t, timeout, time.Since(began))
+			})
+			synctest.Wait()
+		}
+		both.Wait()
 	})
 }
 
@@ -304,7 +325,7 @@ func TestKnocksAreShared(t *testing.T) {
 				r.network.SetFault("192.0.2.1:443", fakenet.None)
 			}
 			if i <= 400 {
-				r.Knock(t.Context(), "192.0.2.1:443", 10*time.Second, func(f *Failure) { answers <- f })
+				r.Knock(t.Context(), "192.0.2.1:443", 50*time.Millisecond, func(f *Failure) { answers <- f })
 			}
 			time.Sleep(10 * time.Millisecond)
 		}

@@ -73,10 +73,9 @@ func (p *Pool) finishDial(d *dial, f *Failure) *Failure {
 	return f
 }
 
-// joinable reports whether d may stand in for a new dial with the given timeout.
-func (p *Pool) joinable(d *dial, now time.Time, timeout time.Duration) bool {
+func (p *Pool) joinable(d *dial, now time.Time) bool {
 	_, live := p.dials[d]
-	return live && d.timeout >= timeout && now.Sub(d.began) < min(shareDialFor, d.timeout/2)
+	return live && now.Sub(d.began) < min(shareDialFor, d.timeout/2)
 }
 
 // A waiter is a request that has no connection yet. It takes the first of its
@@ -198,15 +197,17 @@ func (p *Pool) serve(w *waiter, l lease, f *Failure) {
 }
 
 // startDials finds a dial for each of h's waiters, as far as the limit allows.
+// Waiters share a dial only if their timeouts are equal: a shorter dial would fail
+// a waiter too soon, and a longer one would outlast it and so blame nobody in time.
 func (p *Pool) startDials(h *host, now time.Time) {
 	for h.queue.Len() > 0 {
 		w := h.queue.Front().Value.(*waiter)
-		g := w.group
+		g, timeout := w.group, w.exchange.DialTimeout
 		full := p.maxPerHost > 0 && h.open >= p.maxPerHost
 		switch {
-		case g.streams > 1 && p.joinable(g.newest, now, w.exchange.DialTimeout) && len(g.newest.waiters) < g.streams:
+		case g.streams > 1 && p.joinable(g.newest[timeout], now) && len(g.newest[timeout].waiters) < g.streams:
 		case !full:
-			g.newest = p.dialFor(w, now)
+			g.newest[timeout] = p.dialFor(w, now)
 		case len(h.idle) > 0:
 			p.remove(h.idle[0])
 			continue
@@ -219,7 +220,7 @@ func (p *Pool) startDials(h *host, now time.Time) {
 			continue
 		}
 		h.queue.Remove(w.inQueue)
-		w.inQueue, w.dial = nil, g.newest
+		w.inQueue, w.dial = nil, g.newest[timeout]
 		w.dial.waiters = append(w.dial.waiters, w)
 	}
 }
@@ -297,8 +298,8 @@ func (p *Pool) dialSucceeded(g *group, d *dial, c *conn) {
 }
 
 func (p *Pool) leaveGroup(g *group, d *dial, f *Failure) *Failure {
-	if g.newest == d {
-		g.newest = nil
+	if g.newest[d.timeout] == d {
+		delete(g.newest, d.timeout)
 	}
 	return p.finishDial(d, f)
 }
